@@ -1,0 +1,3 @@
+//! The gRPC API's messages and client, generated from `proto/`.
+
+include!(concat!(env!("OUT_DIR"), "/fhircast.v1.rs"));

@@ -1,0 +1,206 @@
+//! Every flag. Its doc comment is its line in `--help`.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, Parser};
+use url::Url;
+
+use super::values;
+use crate::{
+    net::BindAddress,
+    protocol::Profile,
+    telemetry::{LogFormat, LogLevel},
+};
+
+const AFTER_HELP: &str = "\
+Each flag is also a variable (--http-addr is FHIRCAST_HTTP_ADDR) and a key in the file of --config (http-addr).
+A flag beats its variable, which beats the file.
+Times are written as 500ms, 10s, 5m or 2h, and sizes as 65536, 64KiB or 8MiB.";
+
+/// A FHIRcast hub and bridge with a typed gRPC API.
+///
+/// With no flags it is a hub on loopback: FHIRcast at http://127.0.0.1:8080/fhircast, gRPC at 127.0.0.1:50051.
+#[derive(Parser)]
+#[command(version, after_help = AFTER_HELP, max_term_width = 120)]
+pub struct Flags {
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Check the settings and exit, starting nothing
+    #[arg(long)]
+    pub check: bool,
+    #[command(flatten, next_help_heading = "Listeners")]
+    pub listeners: Listeners,
+    #[command(flatten, next_help_heading = "Behaviour")]
+    pub behaviour: Behaviour,
+    #[command(flatten, next_help_heading = "Access")]
+    pub access: Access,
+    #[command(flatten, next_help_heading = "Limits")]
+    pub limits: Limits,
+    #[command(flatten, next_help_heading = "Operation")]
+    pub operation: Operation,
+}
+
+#[derive(Args)]
+pub struct Listeners {
+    /// Where FHIRcast is served
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    pub http_addr: BindAddress,
+    /// Where gRPC is served; unix:PATH for a socket
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:50051")]
+    pub grpc_addr: BindAddress,
+    /// Where /livez, /readyz and /metrics are served
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464")]
+    pub admin_addr: BindAddress,
+    /// The path of hub.url on the FHIRcast listener
+    #[arg(long, value_name = "PATH", default_value = "/fhircast", value_parser = values::base_path)]
+    pub base_path: String,
+    /// hub.url as clients see it behind an ingress; without it, endpoints follow the request's Host
+    #[arg(long, value_name = "URL", value_parser = values::base_url)]
+    pub public_url: Option<Url>,
+}
+
+#[derive(Args)]
+pub struct Behaviour {
+    /// Whose rules the hub follows
+    #[arg(long, value_name = "NAME", default_value = "standard")]
+    pub profile: Profile,
+    /// Accept updates to a suspended context while another patient's is current; on by default in the ira profile
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    pub suspended_updates: Option<bool>,
+    /// How long a subscriber has to acknowledge an open or close
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::time)]
+    pub ack_timeout: Duration,
+    /// How often connections are pinged; one that is silent for two intervals is dropped
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = values::time)]
+    pub ping_interval: Duration,
+    /// How often Heartbeat goes to the subscribers that ask for it
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::time)]
+    pub heartbeat_interval: Duration,
+    /// The lease of a subscriber that asks for none
+    #[arg(long, value_name = "TIME", default_value = "2h", value_parser = values::time)]
+    pub default_lease: Duration,
+    /// The longest lease
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::time)]
+    pub max_lease: Duration,
+}
+
+#[derive(Args)]
+pub struct Access {
+    /// Require bearer tokens on the FHIRcast side, signed with the keys at this URL
+    #[arg(long, value_name = "URL", value_parser = values::keys_url)]
+    pub jwks_url: Option<Url>,
+    /// The same, with the keys in this file
+    #[arg(long, value_name = "FILE")]
+    pub jwks_file: Option<PathBuf>,
+    /// A private CA to trust for --jwks-url, as PEM
+    #[arg(long, value_name = "FILE")]
+    pub jwks_ca: Option<PathBuf>,
+    /// How long keys are trusted before they must be read again
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::time)]
+    pub jwks_max_age: Duration,
+    /// The iss that a token must have
+    #[arg(long, value_name = "TEXT")]
+    pub jwt_issuer: Option<String>,
+    /// The aud that a token must have
+    #[arg(long, value_name = "TEXT")]
+    pub jwt_audience: Option<String>,
+    /// The claim that binds a token to one topic
+    #[arg(long, value_name = "NAME", default_value = "hub.topic")]
+    pub jwt_topic_claim: String,
+    /// Serve FHIRcast beyond loopback without tokens
+    #[arg(long)]
+    pub allow_anonymous: bool,
+    /// Serve gRPC beyond loopback without client certificates
+    #[arg(long)]
+    pub allow_anonymous_grpc: bool,
+    /// A web origin whose pages may use the hub; repeatable
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',', value_parser = values::origin)]
+    pub cors_origin: Vec<String>,
+    /// Serve FHIRcast over TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE")]
+    pub http_tls_cert: Option<PathBuf>,
+    /// The PEM key of --http-tls-cert
+    #[arg(long, value_name = "FILE")]
+    pub http_tls_key: Option<PathBuf>,
+    /// Serve gRPC over TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE")]
+    pub grpc_tls_cert: Option<PathBuf>,
+    /// The PEM key of --grpc-tls-cert
+    #[arg(long, value_name = "FILE")]
+    pub grpc_tls_key: Option<PathBuf>,
+    /// Require gRPC clients to show a certificate from this CA, as PEM
+    #[arg(long, value_name = "FILE")]
+    pub grpc_client_ca: Option<PathBuf>,
+}
+
+impl Access {
+    pub fn checks_tokens(&self) -> bool {
+        self.jwks_url.is_some() || self.jwks_file.is_some()
+    }
+}
+
+#[derive(Args)]
+pub struct Limits {
+    /// The largest event
+    #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = values::size)]
+    pub max_event_bytes: usize,
+    /// How deep an event's JSON may nest
+    #[arg(long, value_name = "COUNT", default_value = "100", value_parser = values::depth)]
+    pub max_json_depth: usize,
+    /// The most entries in one update
+    #[arg(long, value_name = "COUNT", default_value = "10000", value_parser = values::count)]
+    pub max_bundle_entries: usize,
+    /// The most that one session holds
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = values::size)]
+    pub max_session_bytes: usize,
+    /// The most open contexts in one session
+    #[arg(long, value_name = "COUNT", default_value = "256", value_parser = values::count)]
+    pub max_session_contexts: usize,
+    /// The most subscriptions in one session
+    #[arg(long, value_name = "COUNT", default_value = "256", value_parser = values::count)]
+    pub max_session_subscriptions: usize,
+    /// The most requests a second that one session accepts
+    #[arg(long, value_name = "COUNT", default_value = "10000", value_parser = values::count)]
+    pub max_session_rate: usize,
+    /// The most sessions
+    #[arg(long, value_name = "COUNT", default_value = "100000", value_parser = values::count)]
+    pub max_sessions: usize,
+    /// The most that waits for one subscriber before it is disconnected
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = values::size)]
+    pub max_queue_bytes: usize,
+    /// The most that all sessions, queues and requests hold together
+    #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
+    pub max_total_bytes: usize,
+    /// The most connections on each listener
+    #[arg(long, value_name = "COUNT", default_value = "50000", value_parser = values::count)]
+    pub max_connections: usize,
+    /// How long a connection has for its handshake, and for the head of its next request
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
+    pub header_timeout: Duration,
+    /// How long a request has to send its body
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
+    pub body_timeout: Duration,
+    /// How long a subscription waits for its first socket
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::time)]
+    pub connect_timeout: Duration,
+    /// How long a session lasts with no connected subscriber and no event
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::time)]
+    pub idle_timeout: Duration,
+    /// How long a session with no subscription and no context still answers retries
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = values::time)]
+    pub retry_window: Duration,
+}
+
+#[derive(Args)]
+pub struct Operation {
+    /// How the log is written
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+    /// How much is logged; audit lines are at info
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: LogLevel,
+    /// How long a shutdown may take
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = values::time)]
+    pub shutdown_timeout: Duration,
+}

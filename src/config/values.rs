@@ -1,0 +1,75 @@
+//! Parsers of single values. An error says what is wanted and never quotes the value.
+
+use std::time::Duration;
+
+use url::Url;
+
+type Parsed<T> = Result<T, &'static str>;
+
+/// Small enough that no sum of times overflows.
+const MAX_TIME: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+pub fn time(text: &str) -> Parsed<Duration> {
+    let time = humantime::parse_duration(text).ok().filter(|it| (Duration::from_millis(1)..=MAX_TIME).contains(it));
+    time.ok_or("must be a time with its unit, such as 500ms, 10s or 2h, from 1ms to 10 years")
+}
+
+pub fn size(text: &str) -> Parsed<usize> {
+    let text = text.trim().to_ascii_lowercase();
+    let (digits, unit) = text.split_at_checked(text.bytes().take_while(u8::is_ascii_digit).count()).unwrap_or_default();
+    let unit = match unit.trim().trim_end_matches('b') {
+        "" => Some(1),
+        "k" => Some(1000),
+        "m" => Some(1_000_000),
+        "g" => Some(1_000_000_000),
+        "ki" => Some(1 << 10),
+        "mi" => Some(1 << 20),
+        "gi" => Some(1 << 30),
+        _ => None,
+    };
+    let bytes = digits.parse::<usize>().ok().zip(unit).and_then(|(count, unit)| count.checked_mul(unit));
+    bytes.filter(|it| (1..=usize::MAX / 4).contains(it)).ok_or("must be a positive size, such as 65536, 64KiB or 8MiB")
+}
+
+pub fn count(text: &str) -> Parsed<usize> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|it| (1..=1_000_000_000).contains(it))
+        .ok_or("must be a whole number from 1 to 1000000000")
+}
+
+/// Comparing resources recurses, so depth has a ceiling of its own.
+pub fn depth(text: &str) -> Parsed<usize> {
+    count(text).ok().filter(|it| (4..=1000).contains(it)).ok_or("must be a whole number from 4 to 1000")
+}
+
+/// With one leading slash and no trailing one. The root is the empty path.
+pub fn base_path(text: &str) -> Parsed<String> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
+    let path = text.split('/').filter(|it| !it.is_empty()).flat_map(|segment| ["/", segment]).collect();
+    is_plain.then_some(path).ok_or("must be a path of letters, digits and -._~, such as /fhircast")
+}
+
+pub fn web_url(text: &str) -> Parsed<Url> {
+    let url = Url::parse(text).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
+    url.filter(|it| it.username().is_empty() && it.password().is_none())
+        .ok_or("must be an http or https URL, with no password in it")
+}
+
+/// A URL that paths are appended to.
+pub fn base_url(text: &str) -> Parsed<Url> {
+    Some(web_url(text)?)
+        .filter(|it| it.query().is_none() && it.fragment().is_none())
+        .ok_or("must have no query or fragment")
+}
+
+pub fn keys_url(text: &str) -> Parsed<Url> {
+    Url::parse(text).ok().filter(|it| it.scheme() == "file").map_or_else(|| web_url(text), Ok)
+}
+
+pub fn origin(text: &str) -> Parsed<String> {
+    let url = base_url(text.trim()).ok().filter(|it| it.path() == "/" && !text.contains('*'));
+    url.map(|it| it.origin().ascii_serialization())
+        .ok_or("must be one origin, such as https://viewer.example, with no path or wildcard")
+}

@@ -1,0 +1,227 @@
+//! JSON that stays as its sender wrote it, and is read one level at a time.
+
+use std::{borrow::Cow, fmt};
+
+use bytestring::ByteString;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+use serde_json::value::RawValue;
+
+/// One well-formed JSON value in shared bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RawJson(ByteString);
+
+impl RawJson {
+    /// The error describes the syntax and never quotes the text.
+    pub fn parse(text: &str) -> serde_json::Result<Self> {
+        serde_json::from_str::<&RawValue>(text).map(|raw| Self(raw.get().into()))
+    }
+
+    pub fn string(text: &str) -> Self {
+        Self::from_value(&text.into())
+    }
+
+    pub fn from_value(value: &serde_json::Value) -> Self {
+        Self(value.to_string().into())
+    }
+
+    pub(super) fn well_formed(text: String) -> Self {
+        Self(text.into())
+    }
+
+    pub fn view(&self) -> Json<'_> {
+        Json(&self.0)
+    }
+
+    /// Shares the bytes of `part`, which must have been read from `self`.
+    pub fn share(&self, part: Json<'_>) -> Self {
+        Self(self.0.slice_ref(part.0))
+    }
+
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
+    pub fn into_bytes(self) -> bytes::Bytes {
+        self.0.into_bytes()
+    }
+}
+
+impl Serialize for RawJson {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let raw: &RawValue = serde_json::from_str(&self.0).map_err(ser::Error::custom)?;
+        raw.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for RawJson {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let raw: Box<str> = Box::<RawValue>::deserialize(deserializer)?.into();
+        Ok(Self(raw.into()))
+    }
+}
+
+/// A borrowed, well-formed JSON value. Asking for the wrong shape gives `None`.
+#[derive(Clone, Copy, Debug)]
+pub struct Json<'a>(&'a str);
+
+impl<'a> Json<'a> {
+    pub fn text(self) -> &'a str {
+        self.0
+    }
+
+    /// A copy that does not keep the surrounding document alive.
+    pub fn to_raw(self) -> RawJson {
+        RawJson(self.0.into())
+    }
+
+    pub fn is_null(self) -> bool {
+        self.0 == "null"
+    }
+
+    pub fn string(self) -> Option<Cow<'a, str>> {
+        let inner = self.0.strip_prefix('"')?.strip_suffix('"')?;
+        if inner.contains('\\') {
+            serde_json::from_str(self.0).ok().map(Cow::Owned)
+        } else {
+            Some(Cow::Borrowed(inner))
+        }
+    }
+
+    pub fn object(self) -> Option<Object<'a>> {
+        self.0.starts_with('{').then(|| serde_json::from_str(self.0).ok())?
+    }
+
+    pub fn array(self) -> Option<Vec<Self>> {
+        let items: Vec<&RawValue> = self.0.starts_with('[').then(|| serde_json::from_str(self.0).ok())??;
+        Some(items.into_iter().map(|raw| Self(raw.get())).collect())
+    }
+
+    /// The items of an array; any other value is a list of one.
+    pub fn one_or_many(self) -> Vec<Self> {
+        self.array().unwrap_or_else(|| vec![self])
+    }
+
+    /// Whether objects and arrays nest more than `limit` levels deep.
+    pub fn is_deeper_than(self, limit: usize) -> bool {
+        // Counting brackets is much faster than scanning, and settles it for most events.
+        if self.0.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count() <= limit {
+            return false;
+        }
+        let (mut depth, mut quoted, mut bytes) = (0, false, self.0.bytes());
+        while let Some(byte) = bytes.next() {
+            match byte {
+                b'"' => quoted = !quoted,
+                b'\\' => drop(bytes.next()),
+                b'{' | b'[' if !quoted && depth == limit => return true,
+                b'{' | b'[' if !quoted => depth += 1,
+                b'}' | b']' if !quoted => depth -= 1,
+                _ => {}
+            }
+        }
+        false
+    }
+
+    /// Equal but for spacing, escapes and the order of members. `1.50` differs from `1.5`.
+    pub fn same_as(self, other: Json<'_>) -> bool {
+        if self.0 == other.0 {
+            true
+        } else if let (Some(ours), Some(theirs)) = (self.object(), other.object()) {
+            let (ours, theirs) = (ours.by_name(), theirs.by_name());
+            ours.len() == theirs.len()
+                && ours.iter().all(|(name, value)| theirs.get(name).is_some_and(|it| value.same_as(*it)))
+        } else if let (Some(ours), Some(theirs)) = (self.array(), other.array()) {
+            ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(a, b)| a.same_as(b))
+        } else {
+            self.string().is_some_and(|text| Some(text) == other.string())
+        }
+    }
+}
+
+/// An object's members. `null` counts as absent, and the last of a repeated name wins,
+/// as it does in the JSON parsers of most subscribers.
+#[derive(Debug, Default)]
+pub struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
+
+impl<'a> Object<'a> {
+    pub fn get(&self, name: &str) -> Option<Json<'a>> {
+        let (_, value) = self.0.iter().rfind(|(key, _)| key == name)?;
+        (!value.is_null()).then_some(*value)
+    }
+
+    /// A member that is a string and not empty.
+    pub fn string(&self, name: &str) -> Option<Cow<'a, str>> {
+        self.get(name)?.string().filter(|text| !text.is_empty())
+    }
+
+    pub fn object(&self, name: &str) -> Option<Self> {
+        self.get(name)?.object()
+    }
+
+    /// The objects in a member that holds one or an array of them.
+    pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> + use<'a> {
+        let items = self.get(name).map(Json::one_or_many).unwrap_or_default();
+        items.into_iter().filter_map(Json::object)
+    }
+
+    /// Every member as written, `null` and repeated ones too.
+    pub fn members(&self) -> impl Iterator<Item = (&str, Json<'a>)> {
+        self.0.iter().map(|(name, value)| (name.as_ref(), *value))
+    }
+
+    /// The members that count, in their order.
+    pub fn by_name(&self) -> indexmap::IndexMap<&str, Json<'a>> {
+        let mut members: indexmap::IndexMap<_, _> = self.members().collect();
+        members.retain(|_, value| !value.is_null());
+        members
+    }
+}
+
+impl<'de> Deserialize<'de> for Object<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        struct Members;
+
+        impl<'de> de::Visitor<'de> for Members {
+            type Value = Object<'de>;
+
+            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+                formatter.write_str("an object")
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+                let mut members = Vec::with_capacity(8);
+                while let Some((Name(name), value)) = map.next_entry::<_, &RawValue>()? {
+                    members.push((name, Json(value.get())));
+                }
+                Ok(Object(members))
+            }
+        }
+
+        deserializer.deserialize_map(Members)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn json(text: &str) -> RawJson {
+        RawJson::parse(text).unwrap()
+    }
+
+    #[test]
+    fn brackets_inside_strings_are_not_depth() {
+        assert!(!json(r#"[["[[\"{{[["]]"#).view().is_deeper_than(2));
+        assert!(json(r#"[["\\",[]]]"#).view().is_deeper_than(2));
+    }
+
+    #[test]
+    fn sameness_ignores_layout_but_not_precision() {
+        let value = json(r#"{"a":[1.50,"é"],"b":true}"#);
+        let respelled = json(r#"{ "b": true, "c": null, "a": [1.50, "\u00e9"] }"#);
+        assert!(value.view().same_as(respelled.view()));
+        assert!(!value.view().same_as(json(r#"{"a":[1.5,"é"],"b":true}"#).view()));
+    }
+}

@@ -1,0 +1,17 @@
+//! FHIR as far as the hub needs it: raw JSON, references, and typed views of R4 and R5 resources.
+
+mod draft;
+mod identifier;
+mod json;
+mod reference;
+mod resource_type;
+mod view;
+mod writer;
+
+pub use draft::Draft;
+pub use identifier::Identifier;
+pub use json::{Json, Object, RawJson};
+pub use reference::Reference;
+pub use resource_type::ResourceType;
+pub use view::Resource;
+pub use writer::{ObjectWriter, array};

@@ -1,0 +1,93 @@
+//! The gRPC edge.
+
+mod events;
+mod requests;
+mod resources;
+mod service;
+mod status;
+mod stream;
+mod views;
+
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/server/fhircast.v1.rs"));
+}
+
+use std::{collections::HashMap, sync::Arc};
+
+use axum::{
+    Router,
+    body::Body,
+    extract::{Request, State},
+    middleware::{self, Next},
+    response::Response,
+};
+use generated::session_service_server::{SERVICE_NAME, SessionServiceServer};
+use tonic::service::Routes;
+use tonic_health::{ServingStatus, server::HealthReporter};
+
+use crate::{
+    hub::{Hub, SessionKey},
+    net::{BodyReader, Peer},
+    protocol::Error,
+    telemetry::Metrics,
+};
+
+type Audit = crate::telemetry::Audit<SessionKey>;
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+pub struct GrpcEdge {
+    /// By the name in a request's `hub` field. The default has the empty name.
+    pub hubs: HashMap<String, Arc<Hub>>,
+    pub bodies: BodyReader,
+    pub metrics: Arc<Metrics>,
+}
+
+/// What the standard health service answers.
+pub struct Health(HealthReporter);
+
+impl Health {
+    pub async fn set(&self, is_ready: bool) {
+        let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for service in ["", SERVICE_NAME] {
+            self.0.set_service_status(service, status).await;
+        }
+    }
+}
+
+impl GrpcEdge {
+    pub fn into_router(self) -> Result<(Router, Health), tonic_reflection::server::Error> {
+        // grpcurl prints an error's details only if reflection knows their types.
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+                .with_service_name(SERVICE_NAME)
+                .with_service_name(tonic_health::pb::health_server::SERVICE_NAME)
+        };
+        let (reporter, health) = tonic_health::server::health_reporter();
+        let others =
+            Routes::new(health).add_service(reflection().build_v1()?).add_service(reflection().build_v1alpha()?);
+        let edge = Arc::new(self);
+        let sessions = SessionServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
+        let sessions = Router::new()
+            .route_service(&format!("/{SERVICE_NAME}/{{*method}}"), sessions)
+            .route_layer(middleware::from_fn_with_state(edge, read_whole_request));
+        Ok((others.into_axum_router().merge(sessions), Health(reporter)))
+    }
+}
+
+/// The answer to a call that is refused before its message is decoded.
+pub fn refuse(metrics: &Metrics, peer: Option<&Peer>, error: &Error) -> Response {
+    Audit { who: peer.map(|it| it.name.clone()), ..Audit::new("grpc", "request") }.record(metrics, Some(error));
+    status::of(error).into_http()
+}
+
+/// Every method takes one message, so the limits of an HTTP body serve for it too.
+async fn read_whole_request(State(edge): State<Arc<GrpcEdge>>, mut request: Request, next: Next) -> Response {
+    match edge.bodies.read(request.body_mut()).await {
+        Ok((message, _share)) => next.run(request.map(|_| Body::from(message))).await,
+        Err(error) => refuse(&edge.metrics, request.extensions().get(), &error),
+    }
+}

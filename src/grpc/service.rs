@@ -1,0 +1,184 @@
+//! The nine methods.
+
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use tonic::{Request, Response, Status};
+
+use super::{
+    Audit, GrpcEdge,
+    generated::session_service_server::SessionService,
+    requests::{self, Publishing},
+    status,
+    stream::EventStream,
+    views,
+};
+use crate::{
+    api::{self, subscribe_request::Target},
+    hub::{Address, Hub},
+    net::Peer,
+    protocol::{Error, Event, EventFilter, Origin, checked_name},
+    session::Answer,
+};
+
+type Reply<T> = Result<Response<T>, Status>;
+
+/// One call, from its hub and credential to its audit line.
+struct Call<'a> {
+    edge: &'a GrpcEdge,
+    authorization: Option<Arc<str>>,
+    audit: Audit,
+}
+
+impl<'a> Call<'a> {
+    fn begin<T>(edge: &'a GrpcEdge, action: &'static str, request: Request<T>) -> (Self, T) {
+        let authorization = request.metadata().get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
+        let who = request.extensions().get::<Peer>().map(|peer| peer.name.clone());
+        (Self { edge, authorization, audit: Audit { who, ..Audit::new("grpc", action) } }, request.into_inner())
+    }
+
+    fn end<T>(self, outcome: Result<T, Error>) -> Reply<T> {
+        self.audit.record(&self.edge.metrics, outcome.as_ref().err());
+        outcome.map(Response::new).map_err(|error| status::of(&error))
+    }
+
+    fn hub(&self, name: &str) -> Result<&'a Arc<Hub>, Error> {
+        self.edge
+            .hubs
+            .get(name)
+            .ok_or_else(|| Error::invalid("hub must be empty, or the name of a configured upstream hub"))
+    }
+
+    fn address(&mut self, hub: &Hub, topic: &str) -> Result<Address, Error> {
+        let address = Address::new(checked_name("topic", topic.trim())?, hub.credential(self.authorization.clone())?);
+        self.audit.session = Some(address.key);
+        Ok(address)
+    }
+
+    async fn publish(&mut self, message: &impl Publishing) -> Result<(Event, Answer), Error> {
+        let (hub, topic, _) = message.envelope();
+        let hub = self.hub(hub)?;
+        let address = self.address(hub, topic)?;
+        let request = requests::read(message, address.topic.clone(), hub.settings())?;
+        Ok((request.event.clone(), hub.publish(&address, request).await?))
+    }
+
+    async fn subscribe(&mut self, request: api::SubscribeRequest) -> Result<EventStream, Error> {
+        let hub = self.hub(&request.hub)?;
+        let events = EventFilter::parse("events", request.events.iter().map(String::as_str))?;
+        let name = Some(request.subscriber_name.trim()).filter(|it| !it.is_empty());
+        let name = name.map(|it| checked_name("subscriber_name", it)).transpose()?;
+        let feed = match &request.target {
+            Some(Target::Topic(topic)) => hub.follow(&self.address(hub, topic)?, name, events).await?,
+            Some(Target::AllTopics(true)) => hub.follow_all(events).await?,
+            _ => return Err(Error::invalid("topic is required, or all_topics set to true")),
+        };
+        Ok(EventStream::new(feed, request.omit_content))
+    }
+
+    async fn get_context(&mut self, request: api::GetContextRequest) -> Result<api::GetContextResponse, Error> {
+        let hub = self.hub(&request.hub)?;
+        let address = self.address(hub, &request.topic)?;
+        let anchor = (!request.anchor.is_empty()).then(|| requests::anchor(&request.anchor)).transpose()?;
+        let found = hub.read(&address, |session| match &anchor {
+            Some((_, anchor)) => session.require_open(anchor, Origin::Grpc).map(|_| session.context(anchor).cloned()),
+            None => Ok(session.current().cloned()),
+        });
+        Ok(api::GetContextResponse { context: found.await??.map(|context| views::context(&context, false)) })
+    }
+
+    async fn list(&self, request: api::ListSessionsRequest) -> Result<api::ListSessionsResponse, Error> {
+        let hub = self.hub(&request.hub)?;
+        let size = match usize::try_from(request.page_size) {
+            Ok(0) => 100,
+            Ok(size) => size.min(1000),
+            Err(_) => return Err(Error::invalid("page_size must not be negative")),
+        };
+        let token = BASE64_URL_SAFE_NO_PAD.decode(&request.page_token).ok().and_then(|it| String::from_utf8(it).ok());
+        let after = token.ok_or_else(|| Error::invalid("page_token must be empty, or an earlier next_page_token"))?;
+        let found = hub.list(hub.credential(self.authorization.clone())?, &after, size + 1).await?;
+        let last = found.get(size - 1).filter(|_| found.len() > size);
+        Ok(api::ListSessionsResponse {
+            next_page_token: last.map(|it| BASE64_URL_SAFE_NO_PAD.encode(&*it.topic)).unwrap_or_default(),
+            sessions: found.iter().take(size).map(views::summary).collect(),
+        })
+    }
+}
+
+impl GrpcEdge {
+    async fn publish<T>(
+        &self,
+        action: &'static str,
+        request: Request<impl Publishing>,
+        reply: impl FnOnce(&Event, Answer) -> T,
+    ) -> Reply<T> {
+        let (mut call, message) = Call::begin(self, action, request);
+        let outcome = call.publish(&message).await;
+        call.end(outcome.map(|(event, answer)| reply(&event, answer)))
+    }
+}
+
+#[tonic::async_trait]
+impl SessionService for GrpcEdge {
+    type SubscribeStream = EventStream;
+
+    async fn subscribe(&self, request: Request<api::SubscribeRequest>) -> Reply<EventStream> {
+        let (mut call, message) = Call::begin(self, "subscribe", request);
+        let outcome = call.subscribe(message).await;
+        call.end(outcome)
+    }
+
+    async fn get_context(&self, request: Request<api::GetContextRequest>) -> Reply<api::GetContextResponse> {
+        let (mut call, message) = Call::begin(self, "get_context", request);
+        let outcome = call.get_context(message).await;
+        call.end(outcome)
+    }
+
+    async fn open_context(&self, request: Request<api::OpenContextRequest>) -> Reply<api::OpenContextResponse> {
+        let reply = |event: &Event, answer: Answer| api::OpenContextResponse {
+            event_id: event.id.to_string(),
+            anchor: views::reference(event.action().anchor()),
+            version_id: views::version(&answer.version),
+        };
+        self.publish("open", request, reply).await
+    }
+
+    async fn update_content(&self, request: Request<api::UpdateContentRequest>) -> Reply<api::UpdateContentResponse> {
+        let reply = |event: &Event, answer: Answer| api::UpdateContentResponse {
+            event_id: event.id.to_string(),
+            version_id: views::version(&answer.version),
+            prior_version_id: views::version(&answer.prior_version),
+        };
+        self.publish("update", request, reply).await
+    }
+
+    async fn select_content(&self, request: Request<api::SelectContentRequest>) -> Reply<api::SelectContentResponse> {
+        let reply = |event: &Event, answer: Answer| api::SelectContentResponse {
+            event_id: event.id.to_string(),
+            dropped: views::references(&answer.dropped),
+        };
+        self.publish("select", request, reply).await
+    }
+
+    async fn close_context(&self, request: Request<api::CloseContextRequest>) -> Reply<api::CloseContextResponse> {
+        self.publish("close", request, |event, _| api::CloseContextResponse { event_id: event.id.to_string() }).await
+    }
+
+    async fn report_sync_error(
+        &self,
+        request: Request<api::ReportSyncErrorRequest>,
+    ) -> Reply<api::ReportSyncErrorResponse> {
+        self.publish("sync_error", request, |event, _| api::ReportSyncErrorResponse { event_id: event.id.to_string() })
+            .await
+    }
+
+    async fn publish_event(&self, request: Request<api::PublishEventRequest>) -> Reply<api::PublishEventResponse> {
+        self.publish("publish", request, |event, _| api::PublishEventResponse { event_id: event.id.to_string() }).await
+    }
+
+    async fn list_sessions(&self, request: Request<api::ListSessionsRequest>) -> Reply<api::ListSessionsResponse> {
+        let (call, message) = Call::begin(self, "list_sessions", request);
+        let outcome = call.list(message).await;
+        call.end(outcome)
+    }
+}

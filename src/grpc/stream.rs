@@ -1,0 +1,101 @@
+//! The response stream of `Subscribe`.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, BufMut, Bytes};
+use futures_util::Stream;
+use prost::{
+    DecodeError, Message,
+    encoding::{DecodeContext, WireType, skip_field},
+};
+use tonic::Status;
+
+use super::{events, status, views};
+use crate::{
+    api::{self, subscribe_response::Item},
+    hub::{Delivery, Ending, Feed, Link},
+};
+
+pub struct EventStream {
+    /// `None` once it has ended.
+    feed: Option<Feed>,
+    omit_content: bool,
+}
+
+impl EventStream {
+    pub fn new(feed: Feed, omit_content: bool) -> Self {
+        Self { feed: Some(feed), omit_content }
+    }
+
+    fn encode(&self, delivery: Delivery) -> Option<Encoded> {
+        let encode = |item| Bytes::from(api::SubscribeResponse { item: Some(item) }.encode_to_vec());
+        let omit = self.omit_content;
+        Some(Encoded(match delivery {
+            Delivery::Event(event, _) => event.protobuf(omit, || encode(Item::Event(events::event(&event, omit)))),
+            Delivery::Snapshot(snapshot) => encode(Item::Snapshot(views::snapshot(&snapshot, omit))),
+            Delivery::Status(link) => {
+                let (state, detail) = match link {
+                    Link::Live => (api::StreamState::Live, String::new()),
+                    Link::Down(why) => (api::StreamState::Reconnecting, why.to_string()),
+                };
+                encode(Item::Status(api::StreamStatus { state: state.into(), detail }))
+            }
+            Delivery::Confirmation(_) => return None,
+        }))
+    }
+}
+
+impl Stream for EventStream {
+    type Item = Result<Encoded, Status>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        while let Some(feed) = &self.feed {
+            match ready!(feed.poll_next(context)) {
+                Ok(delivery) => {
+                    if let Some(encoded) = self.encode(delivery) {
+                        return Poll::Ready(Some(Ok(encoded)));
+                    }
+                }
+                Err(ending) => {
+                    self.feed = None;
+                    if let Ending::Failed(error) = ending {
+                        return Poll::Ready(Some(Err(status::of(&error))));
+                    }
+                }
+            }
+        }
+        Poll::Ready(None)
+    }
+}
+
+/// A `SubscribeResponse` in its wire form, so that an event is encoded once for all streams.
+#[derive(Clone, Debug, Default)]
+pub struct Encoded(Bytes);
+
+impl Message for Encoded {
+    fn encode_raw(&self, buffer: &mut impl BufMut) {
+        buffer.put_slice(&self.0);
+    }
+
+    fn encoded_len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    /// The server never decodes a response.
+    fn merge_field(
+        &mut self,
+        tag: u32,
+        wire_type: WireType,
+        buffer: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), DecodeError> {
+        skip_field(wire_type, tag, buffer, context)
+    }
+}

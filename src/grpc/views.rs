@@ -1,0 +1,160 @@
+//! Sessions, contexts and resources as protobuf messages.
+
+use std::sync::Arc;
+
+use crate::{
+    api,
+    fhir::{RawJson, Reference, Resource, ResourceType},
+    hub::Summary,
+    protocol::{Entry, Event, Put},
+    session::{Channel, Context, Member, Snapshot},
+};
+
+pub fn snapshot(snapshot: &Snapshot, omit_content: bool) -> api::Session {
+    api::Session {
+        topic: snapshot.topic.to_string(),
+        contexts: snapshot.contexts.iter().map(|it| context(it, omit_content)).collect(),
+        current_anchor: reference(snapshot.current.as_ref()),
+    }
+}
+
+pub fn context(context: &Context, omit_content: bool) -> api::AnchorContext {
+    api::AnchorContext {
+        anchor: context.anchor.as_str().into(),
+        version_id: version(&context.version),
+        resources: Some(resources(&context.opened)),
+        content: content(context.content.iter(), omit_content),
+        selection: references(&context.selection),
+    }
+}
+
+pub fn content<'a>(puts: impl Iterator<Item = &'a Put>, omit_content: bool) -> Vec<api::Resource> {
+    let resource = |put: &Put| api::Resource {
+        resource_type: put.reference.type_name().into(),
+        id: put.reference.id().into(),
+        json: put.resource.text().into(),
+        // `Type/id` is what a Bundle entry has when there is nowhere to fetch the resource from.
+        full_url: put.full_url.as_deref().filter(|url| *url != put.reference.as_str()).unwrap_or_default().into(),
+    };
+    puts.take_while(|_| !omit_content).map(resource).collect()
+}
+
+pub fn resources(event: &Event) -> api::ContextResources {
+    let mut all = api::ContextResources::default();
+    for entry in event.entries() {
+        let (target, json) = (entry.target.as_ref(), entry.resource.as_ref());
+        let is = |wanted| entry.has_key_for(wanted) && target.map_or(json.is_some(), |it| it.is_a(wanted));
+        if is(ResourceType::PATIENT) && all.patient.is_none() {
+            all.patient = Some(patient(target, json));
+        } else if is(ResourceType::ENCOUNTER) && all.encounter.is_none() {
+            all.encounter = Some(encounter(target, json));
+        } else if is(ResourceType::STUDY) {
+            all.studies.push(study(target, json));
+        } else if is(ResourceType::REPORT) && all.report.is_none() {
+            all.report = Some(report(target, json));
+        } else {
+            all.other.extend(items(entry));
+        }
+    }
+    all
+}
+
+/// One item for each of the entry's values, so that none is lost.
+pub fn items(entry: &Entry) -> Vec<api::ContextItem> {
+    let members = entry.json.view().object().unwrap_or_default();
+    let key = String::from(members.string("key").unwrap_or_default());
+    let item =
+        |name: &str, json: &str| api::ContextItem { key: key.clone(), json: json.into(), value_name: name.into() };
+    let values = members.by_name().into_iter().filter(|(name, _)| *name != "key");
+    let items: Vec<_> = values.map(|(name, value)| item(name, value.text())).collect();
+    if items.is_empty() { vec![item("", "")] } else { items }
+}
+
+pub fn patient(target: Option<&Reference>, json: Option<&RawJson>) -> api::Patient {
+    let (id, json, identifiers, view) = common(target, json);
+    let (family_name, given_names) = view.name();
+    let (mrn, birth_date, gender) = (view.mrn().unwrap_or_default(), view.string("birthDate"), view.string("gender"));
+    api::Patient { id, json, identifiers, mrn, family_name, given_names, birth_date, gender }
+}
+
+pub fn encounter(target: Option<&Reference>, json: Option<&RawJson>) -> api::Encounter {
+    let (id, json, identifiers, view) = common(target, json);
+    api::Encounter { id, json, identifiers, status: view.string("status") }
+}
+
+pub fn study(target: Option<&Reference>, json: Option<&RawJson>) -> api::ImagingStudy {
+    let (id, json, identifiers, view) = common(target, json);
+    let study_instance_uid = first([view.study_instance_uids()]);
+    let accession_number = first([view.accessions_in_identifier(), view.accessions_in_based_on()]);
+    api::ImagingStudy {
+        id,
+        json,
+        identifiers,
+        study_instance_uid,
+        accession_number,
+        description: view.string("description"),
+    }
+}
+
+pub fn report(target: Option<&Reference>, json: Option<&RawJson>) -> api::DiagnosticReport {
+    let (id, json, identifiers, view) = common(target, json);
+    let accession_number = first([view.accessions_in_based_on(), view.accessions_in_identifier()]);
+    api::DiagnosticReport { id, json, identifiers, accession_number, status: view.string("status") }
+}
+
+pub fn summary(summary: &Summary) -> api::SessionSummary {
+    api::SessionSummary {
+        topic: summary.topic.to_string(),
+        open_anchors: references(&summary.anchors),
+        current_anchor: reference(summary.current.as_ref()),
+        subscribers: summary.members.iter().map(subscriber).collect(),
+    }
+}
+
+pub fn reference(reference: Option<&Reference>) -> String {
+    reference.map(|it| it.as_str().into()).unwrap_or_default()
+}
+
+pub fn references(references: &[Reference]) -> Vec<String> {
+    references.iter().map(|it| it.as_str().into()).collect()
+}
+
+pub fn version(version: &Option<Arc<str>>) -> String {
+    version.as_deref().unwrap_or_default().into()
+}
+
+fn subscriber(member: &Member) -> api::Subscriber {
+    let channel = match member.channel {
+        Channel::Websocket => api::ChannelType::Websocket,
+        Channel::Grpc => api::ChannelType::Grpc,
+    };
+    api::Subscriber {
+        name: member.terms.name.as_deref().unwrap_or_default().into(),
+        channel_type: channel.into(),
+        events: member.terms.events.names().map(ToString::to_string).collect(),
+        connected: member.connection.is_some(),
+    }
+}
+
+/// The id, JSON text and identifiers that every typed resource has, and a view for the rest.
+fn common<'a>(
+    target: Option<&Reference>,
+    json: Option<&'a RawJson>,
+) -> (String, String, Vec<api::Identifier>, Resource<'a>) {
+    let view = json.map(|json| Resource::new(json.view())).unwrap_or_default();
+    let identifiers = view.identifiers().into_iter().map(|it| api::Identifier {
+        system: it.system,
+        value: it.value,
+        type_code: it.type_code,
+    });
+    (
+        target.map(Reference::id).unwrap_or_default().into(),
+        json.map(RawJson::text).unwrap_or_default().into(),
+        identifiers.collect(),
+        view,
+    )
+}
+
+fn first<const N: usize>(places: [Vec<String>; N]) -> String {
+    places.into_iter().flatten().next().unwrap_or_default()
+}

@@ -1,0 +1,64 @@
+//! What a subscriber sends on its socket: acknowledgements and events. Anything else is ignored.
+
+use bytes::Bytes;
+
+use super::Socket;
+use crate::{
+    fhir::{Object, RawJson},
+    http::Audit,
+    protocol::{Access, Error, EventName, Request, frame::Acknowledgement, read_json},
+};
+
+impl Socket {
+    pub async fn receive(&mut self, frame: Bytes) {
+        let Ok(json) = read_json(&frame) else { return };
+        drop(frame);
+        let members = json.view().object().unwrap_or_default();
+        if members.object("event").is_some() {
+            Box::pin(self.publish(&json, &members)).await;
+        } else if let Some(acknowledgement) = Acknowledgement::read(&members) {
+            self.acknowledge(acknowledgement).await;
+        }
+    }
+
+    async fn acknowledge(&mut self, acknowledgement: Acknowledgement) {
+        let is_first = !self.pending.acknowledges;
+        let Some(sent) = self.pending.acknowledge(&acknowledgement.id) else { return };
+        self.confirm(sent.last_ending, is_first).await;
+        if let Some(status) = acknowledgement.refusal {
+            let failure =
+                self.failure(&sent.id, &sent.name, |who| format!("{who} answered {} with status {status}", sent.name));
+            if let Err(error) = Box::pin(self.attachment.refuse(failure)).await {
+                tracing::warn!(session = %self.attachment.room.address.key, reason = error.reason.name(), "cannot send a SyncError");
+            }
+        }
+    }
+
+    async fn publish(&mut self, json: &RawJson, members: &Object<'_>) {
+        let mut audit = Audit::new("websocket", "publish");
+        audit.session = Some(self.attachment.room.address.key);
+        let outcome = self.try_publish(json, &mut audit).await;
+        audit.record(&self.edge.hub.commons.metrics, outcome.as_ref().err());
+
+        let short = |text: Option<std::borrow::Cow<'_, str>>| {
+            text.as_deref().unwrap_or("unknown").chars().take(256).collect::<String>()
+        };
+        let name = EventName::parse(&short(members.object("event").and_then(|it| it.string("hub.event"))));
+        if let Some(error) = outcome.err().filter(|_| name != EventName::SyncError) {
+            self.attachment.tell(&self.failure(&short(members.string("id")), &name, |_| error.to_string()));
+        }
+    }
+
+    async fn try_publish(&mut self, json: &RawJson, audit: &mut Audit) -> Result<(), Error> {
+        let terms = self.attachment.subscription(|member| member.terms.clone()).ok_or_else(Error::unknown_endpoint)?;
+        audit.who = Some(terms.subject);
+        let settings = self.edge.hub.settings();
+        let request = Request::read(json, &settings.events, settings.rules.profile)?;
+        audit.action = request.event.name.kind();
+        if request.event.topic != self.attachment.room.address.topic {
+            return Err(Error::invalid("event.hub.topic must be the topic that this socket subscribed to"));
+        }
+        terms.scopes.require(&request.event.name, Access::Write)?;
+        self.attachment.publish(request).await.map(drop)
+    }
+}

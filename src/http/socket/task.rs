@@ -1,0 +1,224 @@
+//! The loop that writes a socket's queue, reads its frames and watches its deadlines.
+
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use tokio::time::{Instant, Sleep, sleep_until, timeout};
+use tokio_websockets::CloseCode;
+
+use super::{
+    pending::{Pending, Sent},
+    wire::{Farewell, Inbound, Wire},
+};
+use crate::{
+    http::HttpEdge,
+    hub::{Attachment, Delivery, Ending},
+    protocol::{EventName, Reason, SyncError},
+    session::Departure,
+    telemetry::Tally,
+};
+
+/// How long a socket that is being closed has to read what is left.
+const LINGER: Duration = Duration::from_secs(10);
+
+pub struct Socket {
+    pub edge: Arc<HttpEdge>,
+    pub attachment: Attachment,
+    pub pending: Pending,
+    wire: Wire,
+    /// Set for the next ping or the next deadline, whichever is first.
+    timer: Pin<Box<Sleep>>,
+    next_ping: Instant,
+    pings_since_heard: u8,
+    /// The positions of the last close or logout that was sent, and that is known to have arrived.
+    last_ending: u64,
+    last_confirmed: u64,
+}
+
+enum Step {
+    Read(Inbound),
+    Timer,
+    Ended(Ending),
+}
+
+impl Socket {
+    pub fn new(edge: Arc<HttpEdge>, wire: Wire, attachment: Attachment) -> Self {
+        let acknowledges = attachment.subscription(|member| member.acknowledges).unwrap_or(false);
+        let counted = Tally::new(&edge.hub.commons.metrics.pending_acknowledgements, 0);
+        let pending = Pending::new(edge.hub.settings().rules.profile, acknowledges, counted);
+        let next_ping = Instant::now() + edge.settings.ping_interval;
+        let timer = Box::pin(sleep_until(next_ping));
+        Self {
+            edge,
+            attachment,
+            pending,
+            wire,
+            timer,
+            next_ping,
+            pings_since_heard: 0,
+            last_ending: 0,
+            last_confirmed: 0,
+        }
+    }
+
+    /// Rare steps are boxed: this future's size is paid for every subscriber.
+    pub async fn run(&mut self) {
+        let ending = loop {
+            match poll_fn(|context| self.poll_step(context)).await {
+                Step::Read(Inbound::Data(frame)) => self.receive(frame).await,
+                Step::Read(Inbound::Pong(ending)) => self.confirm(ending.min(self.last_ending), false).await,
+                Step::Read(Inbound::Ping) => {}
+                Step::Read(Inbound::Gone(farewell)) => return Box::pin(self.part(farewell)).await,
+                Step::Timer if self.keep_time() => {}
+                Step::Timer => return self.attachment.depart(Departure::Abnormal("stopped answering pings")),
+                Step::Ended(ending) => break ending,
+            }
+        };
+        let _ = Box::pin(timeout(LINGER, self.finish(ending))).await;
+    }
+
+    /// Records that the subscriber has had the closes and logouts up to `position`.
+    pub async fn confirm(&mut self, position: u64, is_first_acknowledgement: bool) {
+        if is_first_acknowledgement {
+            self.set_timer();
+        }
+        if position > self.last_confirmed || is_first_acknowledgement {
+            self.last_confirmed = self.last_confirmed.max(position);
+            Box::pin(self.attachment.confirm(position, self.pending.acknowledges)).await;
+        }
+    }
+
+    pub fn failure(&self, id: &str, name: &EventName, describe: impl FnOnce(&str) -> String) -> SyncError {
+        let subscriber = self.attachment.name();
+        SyncError { event_id: id.into(), event_name: name.to_string(), diagnostics: describe(&subscriber), subscriber }
+    }
+
+    fn poll_step(&mut self, context: &mut Context<'_>) -> Poll<Step> {
+        if let Poll::Ready(step) = self.poll_write(context) {
+            return Poll::Ready(step);
+        }
+        if let Poll::Ready(Err(farewell)) = self.wire.poll_flush(context) {
+            return Poll::Ready(self.last_words(context, farewell));
+        }
+        // Answers that have arrived are read before the timer judges, but chatter cannot put it off for long.
+        let is_long_due = self.timer.is_elapsed() && self.timer.deadline().elapsed() > Duration::from_secs(1);
+        if !is_long_due && let Poll::Ready(inbound) = self.wire.poll_read(context, &self.edge.bodies.budget) {
+            self.pings_since_heard = 0;
+            return Poll::Ready(Step::Read(inbound));
+        }
+        self.timer.as_mut().poll(context).map(|()| Step::Timer)
+    }
+
+    /// Queues deliveries for as long as the subscriber takes them.
+    fn poll_write(&mut self, context: &mut Context<'_>) -> Poll<Step> {
+        while self.pending.has_room() {
+            match self.wire.poll_ready(context) {
+                Poll::Ready(Ok(())) => {}
+                Poll::Ready(Err(farewell)) => return Poll::Ready(self.last_words(context, farewell)),
+                Poll::Pending => break,
+            }
+            match ready!(self.attachment.feed.poll_next(context)) {
+                Ok(delivery) => self.send(delivery),
+                Err(ending) => return Poll::Ready(Step::Ended(ending)),
+            }
+        }
+        self.attachment.feed.poll_ending(context).map(Step::Ended)
+    }
+
+    /// A write fails once the peer has left, and its close frame may still be waiting to be read.
+    fn last_words(&mut self, context: &mut Context<'_>, farewell: Farewell) -> Step {
+        match self.wire.poll_read(context, &self.edge.bodies.budget) {
+            Poll::Ready(Inbound::Gone(Farewell::HungUp)) | Poll::Pending => Step::Read(Inbound::Gone(farewell)),
+            Poll::Ready(inbound) => Step::Read(inbound),
+        }
+    }
+
+    fn send(&mut self, delivery: Delivery) {
+        let frame = match delivery {
+            Delivery::Event(broadcast, spelling) => {
+                let event = &broadcast.applied.event;
+                if event.name.is_ending() {
+                    self.last_ending = self.last_ending.max(broadcast.applied.position);
+                }
+                let deadline = Instant::now() + self.edge.settings.ack_timeout;
+                if self.pending.add(event, self.last_ending, deadline) && deadline < self.timer.deadline() {
+                    self.timer.as_mut().reset(deadline);
+                }
+                // Only a rejection reaches a socket unasked, and some clients know no other spelling.
+                broadcast.frame(spelling.unwrap_or_else(|| "syncerror".into()))
+            }
+            Delivery::Confirmation(frame) => frame.into_bytes(),
+            Delivery::Snapshot(_) | Delivery::Status(_) => return,
+        };
+        self.wire.queue_text(frame);
+    }
+
+    /// Does what is due. Returns `false` if the subscriber has been silent for too long.
+    fn keep_time(&mut self) -> bool {
+        let now = Instant::now();
+        if let Some(Sent { id, name, .. }) = self.pending.oldest_owed().filter(|it| it.deadline <= now) {
+            let limit = self.edge.settings.ack_timeout;
+            let failure = self.failure(id, name, |who| format!("{who} did not acknowledge {name} within {limit:?}"));
+            self.attachment.depart(Departure::Unresponsive(failure));
+            self.timer.as_mut().reset(now + LINGER);
+            return true;
+        }
+        if self.next_ping <= now {
+            self.pings_since_heard += 1;
+            self.next_ping = now + self.edge.settings.ping_interval;
+            self.pending.forget_overdue(now);
+            self.wire.queue_ping(self.last_ending);
+        }
+        self.set_timer();
+        self.pings_since_heard <= 2
+    }
+
+    fn set_timer(&mut self) {
+        let deadline = self.pending.oldest_owed().map_or(self.next_ping, |it| it.deadline.min(self.next_ping));
+        self.timer.as_mut().reset(deadline);
+    }
+
+    /// The peer has left.
+    async fn part(&mut self, farewell: Farewell) {
+        // A peer that leaves with unread data resets the connection, so one that leaves cleanly had it all.
+        if !self.pending.acknowledges && !matches!(farewell, Farewell::Broken | Farewell::Excessive) {
+            self.confirm(self.last_ending, false).await;
+        }
+        self.attachment.depart(match farewell {
+            Farewell::Normal => Departure::Normal,
+            Farewell::OtherCode => Departure::Abnormal("closed its connection with an error"),
+            Farewell::HungUp | Farewell::Broken => Departure::Abnormal("lost its connection"),
+            Farewell::Excessive => Departure::Abnormal("sent more than the hub takes and was disconnected"),
+        });
+        let _ =
+            timeout(Duration::from_secs(1), self.wire.close(CloseCode::POLICY_VIOLATION, Reason::LimitReached.name()))
+                .await;
+    }
+
+    /// The hub has ended the connection.
+    async fn finish(&mut self, ending: Ending) {
+        while poll_fn(|context| self.wire.poll_ready(context)).await.is_ok()
+            && let Ok(delivery) = poll_fn(|context| self.attachment.feed.poll_next(context)).await
+        {
+            self.send(delivery);
+        }
+        let (code, reason) = match ending {
+            Ending::Denied(denial) => {
+                self.wire.queue_text(denial.into_bytes());
+                (CloseCode::NORMAL_CLOSURE, "the subscription has ended")
+            }
+            Ending::Replaced => (CloseCode::NORMAL_CLOSURE, "another socket took over"),
+            Ending::Failed(error) if error.reason == Reason::HubUnavailable => {
+                (CloseCode::GOING_AWAY, error.reason.name())
+            }
+            Ending::Failed(error) => (CloseCode::POLICY_VIOLATION, error.reason.name()),
+        };
+        self.attachment.depart(Departure::Normal);
+        self.wire.close(code, reason).await;
+    }
+}

@@ -1,0 +1,148 @@
+//! Sessions by topic, their subscribers, and the fan-out: the one interface that the edges call.
+
+mod address;
+mod attachment;
+mod broadcast;
+mod listing;
+mod order;
+mod outlet;
+mod queue;
+mod rate;
+mod room;
+mod rooms;
+mod subscribing;
+mod upkeep;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, SystemTime},
+};
+
+pub use address::{Address, Endpoint, SessionKey};
+pub use attachment::{Attachment, Feed};
+pub use broadcast::Broadcast;
+use dashmap::DashMap;
+pub use listing::Summary;
+pub use order::{Link, Memory, Order, Outcome};
+use parking_lot::Mutex;
+pub use queue::{Delivery, Ending};
+pub use room::Room;
+pub use rooms::Visit;
+use tokio::sync::mpsc;
+
+use crate::{
+    protocol::{Error, EventLimits, Reason, Request},
+    session::{Answer, Command, ConnectionId, Rules, Session},
+    telemetry::{Budget, Metrics},
+};
+
+#[derive(Clone, Debug)]
+pub struct HubSettings {
+    pub rules: Rules,
+    pub events: EventLimits,
+    pub max_sessions: usize,
+    pub max_queue_bytes: usize,
+    /// Requests a second that one session accepts.
+    pub max_rate: u32,
+    pub default_lease: Duration,
+    pub max_lease: Duration,
+    pub heartbeat_interval: Duration,
+    /// Whether each caller brings its own credential, as for an upstream hub after a SMART launch.
+    pub takes_caller_credentials: bool,
+}
+
+/// What a hub and its rooms share.
+pub struct Commons {
+    pub settings: HubSettings,
+    pub budget: Budget,
+    pub metrics: Arc<Metrics>,
+    /// Tells this process's connections from those of other replicas and of earlier runs.
+    pub process: u64,
+    connections: AtomicU64,
+    /// Asks for a room's chores to be done without waiting for the next tick.
+    nudge: mpsc::UnboundedSender<SessionKey>,
+}
+
+impl Commons {
+    fn new_connection(&self) -> ConnectionId {
+        ConnectionId { process: self.process, serial: self.connections.fetch_add(1, Relaxed) }
+    }
+}
+
+pub struct Hub {
+    pub commons: Arc<Commons>,
+    order: Arc<dyn Order>,
+    rooms: DashMap<SessionKey, Arc<Room>>,
+    /// No event takes this lock: each room has its own copy of the list.
+    watchers: Mutex<subscribing::Watchers>,
+    closed: AtomicBool,
+}
+
+/// A random id for an event or a version.
+pub fn new_id() -> Arc<str> {
+    let mut text = [0; uuid::fmt::Hyphenated::LENGTH];
+    Arc::from(&*uuid::Uuid::new_v4().hyphenated().encode_lower(&mut text))
+}
+
+impl Hub {
+    /// Starts a hub whose events `order` puts in order.
+    pub fn start(settings: HubSettings, budget: Budget, metrics: Arc<Metrics>, order: Arc<dyn Order>) -> Arc<Self> {
+        let (nudge, nudges) = mpsc::unbounded_channel();
+        let (process, _) = uuid::Uuid::new_v4().as_u64_pair();
+        let commons = Arc::new(Commons { settings, budget, metrics, process, connections: AtomicU64::new(0), nudge });
+        let hub = Arc::new(Self {
+            commons,
+            order,
+            rooms: DashMap::new(),
+            watchers: Mutex::default(),
+            closed: AtomicBool::new(false),
+        });
+        tokio::spawn(upkeep::run(Arc::downgrade(&hub), nudges));
+        hub
+    }
+
+    pub fn settings(&self) -> &HubSettings {
+        &self.commons.settings
+    }
+
+    /// What of a caller's `authorization` belongs in its [`Address`].
+    pub fn credential(&self, authorization: Option<Arc<str>>) -> Result<Option<Arc<str>>, Error> {
+        let missing = || {
+            Reason::Unauthenticated
+                .because("the metadata `authorization` is required: this hub takes the caller's own token")
+        };
+        self.settings().takes_caller_credentials.then(|| authorization.ok_or_else(missing)).transpose()
+    }
+
+    /// Returns once the event is in the session's order, and will reach every subscriber.
+    pub async fn publish(self: &Arc<Self>, address: &Address, request: Request) -> Result<Answer, Error> {
+        self.commit(&self.visit(address), Command::Publish(request)).await
+    }
+
+    /// Looks at a session that has everything acknowledged so far.
+    pub async fn read<T>(self: &Arc<Self>, address: &Address, look: impl FnOnce(&Session) -> T) -> Result<T, Error> {
+        let room = self.visit(address);
+        self.order.catch_up(&room).await?;
+        Ok(room.read(look))
+    }
+
+    async fn commit(&self, room: &Arc<Room>, command: Command) -> Result<Answer, Error> {
+        self.require_open()?;
+        // A lease ends on time, not at the next tick.
+        if room.has_chores(SystemTime::now()) {
+            Box::pin(self.tend(room)).await;
+        }
+        self.order.commit(room, &command).await
+    }
+
+    fn require_open(&self) -> Result<(), Error> {
+        if self.closed.load(Relaxed) { Err(shutting_down()) } else { Ok(()) }
+    }
+}
+
+fn shutting_down() -> Error {
+    Error::unavailable("the sidecar is shutting down; try again, with the same id")
+}

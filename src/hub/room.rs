@@ -1,0 +1,260 @@
+//! One session and the connections that follow it, under one lock that is never held across I/O.
+
+use std::{
+    cell::{LazyCell, RefCell},
+    sync::{Arc, atomic::AtomicUsize},
+    time::{Duration, Instant, SystemTime},
+};
+
+use parking_lot::Mutex;
+
+use super::{
+    Address, Broadcast, Commons, Delivery, Ending, Link, new_id,
+    outlet::{Outlet, Phase, Role, Watcher},
+    rate::Rate,
+};
+use crate::{
+    protocol::{Error, Reason},
+    session::{Answer, Applied, Change, Command, ConnectionId, Decision, Effect, Moment, Session, implied_opens},
+    telemetry::Tally,
+};
+
+/// When memory is short, a subscriber that has left an event waiting this long is dropped.
+const STALL: Duration = Duration::from_secs(2);
+
+pub struct Room {
+    pub address: Address,
+    pub commons: Arc<Commons>,
+    pub(super) visitors: AtomicUsize,
+    /// Held while its chores are being done.
+    pub(super) tending: tokio::sync::Mutex<()>,
+    state: Mutex<State>,
+}
+
+struct State {
+    session: Session,
+    outlets: Vec<Outlet>,
+    link: Link,
+    last_visit: Instant,
+    rate: RefCell<Rate>,
+    memory: Tally,
+    known: Tally,
+    subscriptions: Tally,
+}
+
+impl Room {
+    pub(super) fn new(address: Address, commons: Arc<Commons>, link: Link) -> Self {
+        let state = State {
+            session: Session::new(address.topic.clone()),
+            outlets: Vec::new(),
+            link,
+            last_visit: Instant::now(),
+            rate: Rate::new(commons.settings.max_rate).into(),
+            memory: Tally::new(&commons.metrics.session_bytes, 0),
+            known: Tally::new(&commons.metrics.sessions, 0),
+            subscriptions: Tally::new(&commons.metrics.subscriptions, 0),
+        };
+        Self { address, commons, visitors: AtomicUsize::new(0), tending: Default::default(), state: Mutex::new(state) }
+    }
+
+    pub fn read<T>(&self, look: impl FnOnce(&Session) -> T) -> T {
+        look(&self.state.lock().session)
+    }
+
+    /// Decides and applies in one step.
+    pub fn commit_locally(&self, command: &Command) -> Result<Answer, Error> {
+        let mut state = self.state.lock();
+        let now = SystemTime::now();
+        let Decision { changes, answer } = state.decide(command, now, &self.commons)?;
+        state.apply(&changes, now, &self.commons);
+        self.settle(&mut state);
+        Ok(answer)
+    }
+
+    pub fn decide(&self, command: &Command, now: SystemTime) -> Result<Decision, Error> {
+        self.state.lock().decide(command, now, &self.commons)
+    }
+
+    /// Applies changes that were decided at `at`, and sends subscribers what follows from them.
+    pub fn apply(&self, changes: &[Change], at: SystemTime) {
+        self.change(|state| state.apply(changes, at, &self.commons));
+    }
+
+    /// Changes the session and tells nobody. [`Self::resynchronise`] must follow.
+    pub fn rewrite<T>(&self, rewrite: impl FnOnce(&mut Session) -> T) -> T {
+        self.change(|state| rewrite(&mut state.session))
+    }
+
+    /// Brings subscribers to the session's state when the events that led there cannot be had.
+    pub fn resynchronise(&self) {
+        self.change(|State { session, outlets, link, .. }| {
+            for outlet in outlets {
+                let had_events = outlet.is_flowing();
+                outlet.follow_member(None, session, &self.commons);
+                if outlet.is_socket() && had_events && outlet.is_flowing() {
+                    outlet.warn("events were missed; get the current context again", session, &self.commons);
+                    outlet.bring_up_to_date(session, &self.commons);
+                } else if *link == Link::Live || session.anchors().len() == 0 && outlet.member().is_none() {
+                    // On a link that is down a snapshot is to come, but a watcher gets no empty one then.
+                    outlet.send_snapshot(session);
+                }
+            }
+        });
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.state.lock().link == Link::Live
+    }
+
+    /// Tells subscribers, if this takes the link up or down.
+    pub fn set_link(&self, new: Link) {
+        self.change(|State { session, outlets, link, .. }| {
+            let was_live = std::mem::replace(link, new) == Link::Live;
+            if was_live == (*link == Link::Live) {
+                return;
+            }
+            for outlet in outlets.iter_mut().filter(|it| matches!(it.phase, Phase::Waiting | Phase::Flowing)) {
+                match (&outlet.role, &*link) {
+                    (Role::Socket(_), Link::Down(why)) => outlet.warn(why, session, &self.commons),
+                    (Role::Socket(_), Link::Live) => {}
+                    _ => outlet.report_link(link, session),
+                }
+            }
+        });
+    }
+
+    /// Ends every socket and stream of this room, once each has read what waits for it.
+    pub fn end_connections(&self, error: &Error) {
+        for outlet in &self.state.lock().outlets {
+            outlet.queue.end(Ending::Failed(error.clone()));
+        }
+    }
+
+    /// How long it is since anyone used it.
+    pub fn idle_for(&self) -> Duration {
+        self.state.lock().last_visit.elapsed()
+    }
+
+    pub fn has_connection(&self, connection: ConnectionId) -> bool {
+        self.state.lock().outlets.iter().any(|outlet| outlet.connection == connection)
+    }
+
+    pub(super) fn has_members_here(&self) -> bool {
+        self.state.lock().outlets.iter().any(|outlet| outlet.member().is_some())
+    }
+
+    pub(super) fn mark_visited(&self) {
+        self.state.lock().last_visit = Instant::now();
+    }
+
+    pub(super) fn add_outlet(&self, outlet: Outlet) {
+        let outlets = &mut self.state.lock().outlets;
+        outlets.reserve_exact(1);
+        outlets.push(outlet);
+    }
+
+    /// Returns the snapshot that must precede whatever the watcher is now sent.
+    pub(super) fn add_watcher(&self, watcher: &Watcher) -> Option<Delivery> {
+        let State { session, outlets, .. } = &mut *self.state.lock();
+        if outlets.iter().any(|outlet| outlet.connection == watcher.connection) {
+            return None;
+        }
+        outlets.push(Outlet::new(watcher.connection, Role::Watcher, watcher.events.clone(), watcher.queue.clone()));
+        (session.anchors().len() > 0).then(|| Delivery::Snapshot(Box::new(session.snapshot())))
+    }
+
+    pub(super) fn with_outlet(&self, connection: ConnectionId, act: impl FnOnce(&mut Outlet, &Session, &Link)) {
+        self.change(|State { session, outlets, link, .. }| {
+            if let Some(outlet) = outlets.iter_mut().find(|outlet| outlet.connection == connection) {
+                act(outlet, session, link);
+            }
+        });
+    }
+
+    pub(super) fn has_chores(&self, now: SystemTime) -> bool {
+        self.state.lock().chores(now, &self.commons).next().is_some()
+    }
+
+    pub(super) fn chores(&self, now: SystemTime) -> Vec<Command> {
+        self.state.lock().chores(now, &self.commons).collect()
+    }
+
+    /// Sends heartbeats that are due, and sheds stalled subscribers if `memory_is_tight`.
+    pub(super) fn tick(&self, now: Instant, memory_is_tight: bool) {
+        let State { session, outlets, .. } = &mut *self.state.lock();
+        for outlet in outlets {
+            outlet.beat(now, session, &self.commons);
+            if let Some(cutoff) = now.checked_sub(STALL).filter(|_| memory_is_tight) {
+                outlet.depart_on(outlet.queue.shed_if_stalled(cutoff));
+            }
+        }
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        self.settle(&mut state);
+        result
+    }
+
+    fn settle(&self, state: &mut State) {
+        let session = &state.session;
+        state.memory.set(if session.is_blank() { 0 } else { session.size() });
+        state.known.set(session.is_known().into());
+        state.subscriptions.set(session.members().count());
+        state.outlets.retain(|outlet| !matches!(outlet.phase, Phase::Ended));
+        if state.link == Link::Live && state.outlets.iter().any(|outlet| matches!(outlet.phase, Phase::Departed(_))) {
+            let _ = self.commons.nudge.send(self.address.key);
+        }
+    }
+}
+
+impl State {
+    fn decide(&self, command: &Command, now: SystemTime, commons: &Commons) -> Result<Decision, Error> {
+        let admit = |bytes| {
+            let max = commons.settings.max_sessions;
+            if !self.session.is_known() && commons.metrics.sessions.get() >= max as i64 {
+                return Err(Reason::LimitReached.because(format!("the hub has its {max} sessions; try again later")));
+            }
+            commons.budget.require(bytes)?;
+            self.rate.borrow_mut().take(Instant::now())
+        };
+        self.session.decide(command, &Moment { rules: &commons.settings.rules, now, new_id: &new_id, admit: &admit })
+    }
+
+    fn apply(&mut self, changes: &[Change], at: SystemTime, commons: &Commons) {
+        for change in changes {
+            for effect in self.session.apply(change, at) {
+                match effect {
+                    Effect::Broadcast(applied) => self.fan_out(applied, commons),
+                    Effect::Discarded => self.outlets.iter_mut().for_each(|it| it.send_snapshot(&self.session)),
+                    Effect::Member(id) => {
+                        let of_member = self.outlets.iter_mut().filter(|it| it.member() == Some(&id));
+                        of_member.for_each(|it| it.follow_member(Some(change), &self.session, commons));
+                    }
+                }
+            }
+        }
+    }
+
+    fn fan_out(&mut self, mut applied: Applied, commons: &Commons) {
+        commons.metrics.count_event(&applied.event.name);
+        if self.outlets.iter().all(Outlet::is_socket) {
+            // Only streams are sent content, and sharing it would make the next update copy it.
+            applied.opened = None;
+        }
+        let event = Broadcast::new(applied, false, commons);
+        let implied = LazyCell::new(|| {
+            let opens = implied_opens(&event.applied.event).into_iter();
+            let unversioned =
+                |open| Applied { opened: None, current: event.applied.current.clone(), ..self.session.applied(open) };
+            opens.map(|open| Broadcast::new(unversioned(open), true, commons)).collect()
+        });
+        self.outlets.iter_mut().for_each(|outlet| outlet.offer(&event, &implied));
+    }
+
+    fn chores(&self, now: SystemTime, commons: &Commons) -> impl Iterator<Item = Command> {
+        let expire = self.session.has_expired_parts(now, &commons.settings.rules).then_some(Command::Expire);
+        expire.into_iter().chain(self.outlets.iter().filter_map(|outlet| outlet.chore(&self.session)))
+    }
+}

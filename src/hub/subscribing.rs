@@ -1,0 +1,184 @@
+//! How subscriptions, sockets and streams begin and end.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use super::{
+    Address, Attachment, Delivery, Ending, Endpoint, Feed, Hub, Link, Visit, new_id,
+    outlet::{Outlet, Phase, Role, Watcher},
+};
+use crate::{
+    protocol::{Access, Error, EventFilter, Grant, Reason},
+    session::{Channel, Command, MemberId, Terms},
+};
+
+impl Hub {
+    /// What a subscriber gets of what it asked for: the events and the time that its token allows.
+    pub fn terms(
+        &self,
+        name: Option<Arc<str>>,
+        events: &EventFilter,
+        lease_seconds: Option<u64>,
+        grant: &Grant,
+    ) -> Result<Terms, Error> {
+        let events = events.narrowed(|name| grant.scopes.allow(name, Access::Read)).ok_or_else(|| {
+            Reason::Forbidden.because("the token may read none of hub.events; it needs the scope fhircast/EVENT.read")
+        })?;
+        let lease = lease_seconds.map_or(self.settings().default_lease, Duration::from_secs);
+        let lease_end = SystemTime::now() + lease.min(self.settings().max_lease);
+        let lease_end = Some(grant.expires.map_or(lease_end, |expiry| expiry.min(lease_end)));
+        Ok(Terms { name, events, lease_end, subject: grant.subject.clone(), scopes: grant.scopes.clone() })
+    }
+
+    pub async fn subscribe(self: &Arc<Self>, address: &Address, terms: Terms) -> Result<Endpoint, Error> {
+        let endpoint = Endpoint::generate(address.key);
+        let subscribe =
+            Command::Subscribe { member: endpoint.member(), terms, channel: Channel::Websocket, connection: None };
+        self.commit(&self.visit(address), subscribe).await.map(|_| endpoint)
+    }
+
+    pub async fn renew(self: &Arc<Self>, address: &Address, endpoint: Endpoint, terms: Terms) -> Result<(), Error> {
+        self.commit(&self.visit(address), Command::Renew { member: endpoint.member(), terms }).await.map(drop)
+    }
+
+    pub async fn unsubscribe(
+        self: &Arc<Self>,
+        address: &Address,
+        endpoint: Endpoint,
+        grant: &Grant,
+    ) -> Result<(), Error> {
+        let unsubscribe = Command::Unsubscribe { member: endpoint.member(), scopes: grant.scopes.clone() };
+        self.commit(&self.visit(address), unsubscribe).await.map(drop)
+    }
+
+    pub async fn require_subscription(self: &Arc<Self>, endpoint: Endpoint) -> Result<(), Error> {
+        let room = self.visit_by(endpoint).await?;
+        let exists = self.read(&room.address, |session| session.member(&endpoint.member()).is_some()).await?;
+        exists.then_some(()).ok_or_else(Error::unknown_endpoint)
+    }
+
+    /// Attaches a socket. Its feed starts with the confirmation and what is open.
+    pub async fn connect(self: &Arc<Self>, endpoint: Endpoint) -> Result<Attachment, Error> {
+        let visit = self.visit_by(endpoint).await?;
+        let (room, member) = (Arc::clone(&visit), endpoint.member());
+        let feed = self.attach(visit, Channel::Websocket, Role::Socket(member.clone()), EventFilter::default());
+        self.commit(&room, Command::Connect { member: member.clone(), connection: feed.connection }).await?;
+        room.with_outlet(feed.connection, |outlet, _, _| {
+            if matches!(outlet.phase, Phase::Pending) {
+                outlet.end(Ending::Replaced);
+            }
+        });
+        self.require_open()?;
+        Ok(Attachment { feed, room, member })
+    }
+
+    /// Starts a stream with a snapshot and the events after it, in one atomic step.
+    /// If the hub is out of reach, the stream says so and starts when it is back.
+    pub async fn follow(
+        self: &Arc<Self>,
+        address: &Address,
+        name: Option<Arc<str>>,
+        events: EventFilter,
+    ) -> Result<Feed, Error> {
+        let Grant { subject, scopes, .. } = Grant::anonymous();
+        let terms = Terms { name, events: events.clone(), lease_end: None, subject, scopes };
+        let (visit, member) = (self.visit(address), MemberId(new_id()));
+        let room = Arc::clone(&visit);
+        let feed =
+            self.attach(visit, Channel::Grpc, Role::Stream(member.clone(), Box::new(terms.clone())), events.clone());
+        let join = Command::Subscribe { member, terms, channel: Channel::Grpc, connection: Some(feed.connection) };
+        let joined = async {
+            self.order.follow(&room, &events).await?;
+            self.commit(&room, join).await
+        };
+        unless_out_of_reach(joined.await)?;
+        room.with_outlet(feed.connection, |outlet, session, link| {
+            outlet.phase = Phase::Waiting;
+            outlet.report_link(link, session);
+        });
+        self.require_open()?;
+        Ok(feed)
+    }
+
+    /// Starts a stream of every session, present and future.
+    pub async fn follow_all(self: &Arc<Self>, events: EventFilter) -> Result<Feed, Error> {
+        let feed = Feed::new(self, Channel::Grpc, None);
+        let _expected = Expected::new(self);
+        unless_out_of_reach(self.order.follow_all().await)?;
+        let watcher = Watcher { connection: feed.connection, events, queue: feed.queue.clone() };
+        let link = {
+            let mut watchers = self.watchers.lock();
+            watchers.list.push(watcher.clone());
+            watchers.link.clone()
+        };
+        let snapshots = self.rooms().into_iter().filter_map(|room| room.add_watcher(&watcher));
+        feed.queue.prepend(snapshots.chain([Delivery::Status(link)]).collect());
+        self.require_open()?;
+        Ok(feed)
+    }
+
+    /// Whether a stream follows every session, or is about to.
+    pub fn is_watched(&self) -> bool {
+        let watchers = self.watchers.lock();
+        watchers.expected > 0 || !watchers.list.is_empty()
+    }
+
+    /// Tells the streams that follow every session, if this takes their link up or down.
+    pub fn set_link(&self, link: Link) {
+        let mut watchers = self.watchers.lock();
+        if (watchers.link == Link::Live) != (link == Link::Live) {
+            watchers.list.iter().for_each(|watcher| drop(watcher.queue.push(Delivery::Status(link.clone()))));
+        }
+        watchers.link = link;
+    }
+
+    async fn visit_by(self: &Arc<Self>, endpoint: Endpoint) -> Result<Visit, Error> {
+        if let Some(visit) = self.visit_existing(endpoint.session) {
+            return Ok(visit);
+        }
+        let topic = self.order.topic_of(endpoint.session).await?.ok_or_else(Error::unknown_endpoint)?;
+        Ok(self.visit(&Address::new(topic, None)))
+    }
+
+    fn attach(self: &Arc<Self>, visit: Visit, channel: Channel, role: Role, events: EventFilter) -> Feed {
+        let room = Arc::clone(&visit);
+        let feed = Feed::new(self, channel, Some(visit));
+        room.add_outlet(Outlet::new(feed.connection, role, events, feed.queue.clone()));
+        feed
+    }
+}
+
+/// The streams that follow every session.
+pub struct Watchers {
+    pub list: Vec<Watcher>,
+    expected: usize,
+    link: Link,
+}
+
+impl Default for Watchers {
+    fn default() -> Self {
+        Self { list: Vec::new(), expected: 0, link: Link::Live }
+    }
+}
+
+/// Keeps the hub watched while the rooms for a new watcher are being loaded.
+struct Expected<'a>(&'a Hub);
+
+impl<'a> Expected<'a> {
+    fn new(hub: &'a Hub) -> Self {
+        hub.watchers.lock().expected += 1;
+        Self(hub)
+    }
+}
+
+impl Drop for Expected<'_> {
+    fn drop(&mut self) {
+        self.0.watchers.lock().expected -= 1;
+    }
+}
+
+fn unless_out_of_reach<T>(outcome: Result<T, Error>) -> Result<(), Error> {
+    outcome.err().filter(|error| error.reason != Reason::HubUnavailable).map_or(Ok(()), Err)
+}

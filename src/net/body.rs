@@ -1,0 +1,53 @@
+//! Reads a request's body within limits of size, time and memory.
+
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use tokio::time::timeout;
+
+use crate::{
+    protocol::{Error, EventLimits},
+    telemetry::{Budget, Tally},
+};
+
+#[derive(Clone)]
+pub struct BodyReader {
+    pub limits: EventLimits,
+    pub timeout: Duration,
+    pub budget: Budget,
+}
+
+impl BodyReader {
+    /// The body, and its share of the memory budget.
+    pub async fn read(&self, body: &mut Body) -> Result<(Bytes, Tally), Error> {
+        let late = || Error::invalid(format!("the body did not arrive within {:?}; send it again", self.timeout));
+        timeout(self.timeout, self.collect(body)).await.map_err(|_| late())?
+    }
+
+    /// Reads past what is left of a refused body. Closing on a sender that is still writing would
+    /// reset the connection, and it would never see the reason.
+    pub async fn discard(&self, mut body: Body) {
+        const PATIENCE: Duration = Duration::from_millis(250);
+        let drain = async { while let Ok(Some(Ok(_))) = timeout(PATIENCE, body.frame()).await {} };
+        let _ = timeout(self.timeout, drain).await;
+    }
+
+    async fn collect(&self, body: &mut Body) -> Result<(Bytes, Tally), Error> {
+        let check = |size| if size > self.limits.bytes { Err(self.limits.too_large()) } else { Ok(()) };
+        check(usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX))?;
+        let (mut share, mut collected) = (self.budget.request(), Vec::new());
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| Error::invalid("the body was cut short; send it again"))?;
+            let data = frame.into_data().unwrap_or_default();
+            check(collected.len() + data.len())?;
+            self.budget.grow(&mut share, collected.len() + data.len())?;
+            if collected.is_empty() && body.is_end_stream() {
+                return Ok((data, share));
+            }
+            collected.extend_from_slice(&data);
+        }
+        Ok((collected.into(), share))
+    }
+}

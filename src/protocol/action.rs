@@ -1,0 +1,73 @@
+//! What an event asks a session to do.
+
+use super::{Entry, Error, EventName, Update, Verb, key_for};
+use crate::fhir::{Json, Reference, ResourceType};
+
+#[derive(Debug)]
+pub enum Action {
+    Open(Reference),
+    Close(Reference),
+    Update(Reference, Update),
+    Select(Reference, Vec<Reference>),
+    /// An event with no anchor. Its name says all.
+    Notify,
+}
+
+impl Action {
+    pub(super) fn read(name: &EventName, entries: &[Entry]) -> Result<Self, Error> {
+        let &EventName::Anchored(anchor_type, verb) = name else { return Ok(Self::Notify) };
+        let anchor = anchor(anchor_type, entries)?;
+        Ok(match verb {
+            Verb::Open => Self::Open(anchor),
+            Verb::Close => Self::Close(anchor),
+            Verb::Update => Self::Update(anchor, Update::read(entries)?),
+            Verb::Select => Self::Select(anchor, selection(entries)?),
+        })
+    }
+
+    pub fn anchor(&self) -> Option<&Reference> {
+        match self {
+            Self::Open(anchor) | Self::Close(anchor) | Self::Update(anchor, _) | Self::Select(anchor, _) => {
+                Some(anchor)
+            }
+            Self::Notify => None,
+        }
+    }
+}
+
+fn anchor(anchor_type: ResourceType, entries: &[Entry]) -> Result<Reference, Error> {
+    entries.iter().find_map(|entry| entry.names_a(anchor_type)).cloned().ok_or_else(|| {
+        Error::invalid(format!(
+            "event.context needs an entry with the key `{}` that names the {}, \
+             by a resource with an id or by a reference",
+            key_for(anchor_type),
+            anchor_type.name(),
+        ))
+    })
+}
+
+fn selection(entries: &[Entry]) -> Result<Vec<Reference>, Error> {
+    let mut selection = indexmap::IndexSet::new();
+    for entry in entries.iter().filter(|entry| entry.key == "select") {
+        for item in selected_in(entry).map(|(_, items)| items).unwrap_or_default() {
+            selection.insert(selected(item).ok_or_else(|| {
+                Error::invalid(
+                    "each item under the key `select` needs a reference of the form Type/id, \
+                     or a resourceType and an id",
+                )
+            })?);
+        }
+    }
+    Ok(selection.into_iter().collect())
+}
+
+/// The member of a `select` entry that holds its items, and those items.
+pub(super) fn selected_in(entry: &Entry) -> Option<(&'static str, Vec<Json<'_>>)> {
+    let members = entry.json.view().object()?;
+    let mut places = ["resource", "resources", "reference"].into_iter();
+    places.find_map(|name| Some((name, members.get(name)?.one_or_many())))
+}
+
+pub(super) fn selected(item: Json<'_>) -> Option<Reference> {
+    Reference::read(item).or_else(|| Reference::of(&item.object()?))
+}

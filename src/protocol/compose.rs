@@ -1,0 +1,124 @@
+//! Context arrays and Bundles that the sidecar writes or amends.
+
+use serde_json::json;
+
+use super::{
+    Entry, Error, Event, Profile, Put,
+    action::{selected, selected_in},
+    key_for,
+};
+use crate::fhir::{Json, ObjectWriter, RawJson, Reference, ResourceType, array};
+
+pub fn entry(key: &str, member: &str, value: &RawJson) -> RawJson {
+    ObjectWriter::default().string("key", key).raw(member, value).finish()
+}
+
+/// Names the anchor of an update or select.
+pub fn anchor_entry(anchor_type: ResourceType, anchor: &Reference, profile: Profile) -> RawJson {
+    match profile {
+        Profile::Standard => entry(&key_for(anchor_type), "reference", &as_reference(anchor)),
+        Profile::Ira => entry(&key_for(anchor_type), "resource", &as_bare_resource(anchor)),
+    }
+}
+
+pub fn select_entries(selection: &[Reference], profile: Profile) -> Vec<RawJson> {
+    match profile {
+        Profile::Ira => vec![entry("select", "resource", &array(selection.iter().map(as_bare_resource)))],
+        // The key is required, and an empty array is how 3.0.0 clears the selection.
+        Profile::Standard if selection.is_empty() => vec![entry("select", "reference", &array([]))],
+        Profile::Standard => selection.iter().map(|it| entry("select", "reference", &as_reference(it))).collect(),
+    }
+}
+
+pub fn updates_entry(bundle_id: &str, puts: &[Put], deletes: &[Reference]) -> RawJson {
+    let deletes = deletes.iter().map(|it| bundle_entry("DELETE", it, None).finish());
+    let entries = puts.iter().map(put_entry).chain(deletes).collect();
+    entry("updates", "resource", &bundle(Some(bundle_id), "transaction", entries))
+}
+
+/// The answer to get-context when nothing is current.
+pub fn no_context() -> RawJson {
+    ObjectWriter::default().string("context.type", "").raw("context", &array([])).finish()
+}
+
+/// The answer to get-context. `content` is `None` for a caller that may not see it.
+pub fn current_context<'a>(
+    opened: &Event,
+    version: Option<&str>,
+    content: Option<impl Iterator<Item = &'a Put>>,
+) -> RawJson {
+    let entries = opened.entries().iter().filter(|entry| entry.key != "content").map(|entry| entry.json.clone());
+    ObjectWriter::default()
+        .optional("context.type", opened.action().anchor().map(Reference::type_name))
+        .optional("context.versionId", version)
+        .raw("context", &array(entries.chain(content.map(content_entry))))
+        .finish()
+}
+
+fn content_entry<'a>(content: impl Iterator<Item = &'a Put>) -> RawJson {
+    let entries = content.map(|put| {
+        ObjectWriter::default().optional("fullUrl", put.full_url.as_deref()).raw("resource", &put.resource).finish()
+    });
+    entry("content", "resource", &bundle(None, "collection", entries.collect()))
+}
+
+/// The update with `puts` appended to its Bundle.
+pub fn append_puts(update: &Event, puts: &[Put]) -> Result<Event, Error> {
+    amend(update, "updates", |entry| {
+        let members = entry.json.view().object()?;
+        let bundle = members.object("resource")?;
+        let sent = bundle.get("entry").map(Json::one_or_many).unwrap_or_default();
+        let entries = array(sent.into_iter().map(Json::to_raw).chain(puts.iter().map(put_entry)));
+        let bundle = ObjectWriter::without(&bundle, &["entry"]).raw("entry", &entries).finish();
+        Some(ObjectWriter::without(&members, &["resource"]).raw("resource", &bundle).finish())
+    })
+}
+
+/// The select with only the items that pass `keep`, in the form that its sender chose.
+pub fn narrow_selection(select: &Event, keep: impl Fn(&Reference) -> bool) -> Result<Event, Error> {
+    let narrowed = amend(select, "select", |entry| {
+        let (member, items) = selected_in(entry)?;
+        let members = entry.json.view().object()?;
+        let kept: Vec<_> = items.into_iter().filter(|item| selected(*item).is_some_and(|it| keep(&it))).collect();
+        if members.get(member)?.array().is_none() {
+            return (!kept.is_empty()).then(|| entry.json.clone());
+        }
+        let kept = array(kept.into_iter().map(Json::to_raw));
+        Some(ObjectWriter::without(&members, &[member]).raw(member, &kept).finish())
+    })?;
+    if narrowed.entry("select").is_some() {
+        return Ok(narrowed);
+    }
+    let entries = narrowed.entries().iter().map(|entry| entry.json.clone());
+    narrowed.with_context(array(entries.chain(select_entries(&[], Profile::Ira))))
+}
+
+pub fn as_bare_resource(reference: &Reference) -> RawJson {
+    RawJson::from_value(&json!({"resourceType": reference.type_name(), "id": reference.id()}))
+}
+
+fn as_reference(reference: &Reference) -> RawJson {
+    ObjectWriter::default().string("reference", reference.as_str()).finish()
+}
+
+/// Replaces each entry that has `key`, or removes it on `None`.
+fn amend(event: &Event, key: &str, replace: impl Fn(&Entry) -> Option<RawJson>) -> Result<Event, Error> {
+    let entries = event.entries().iter();
+    event.with_context(array(entries.filter_map(|it| if it.key == key { replace(it) } else { Some(it.json.clone()) })))
+}
+
+fn put_entry(put: &Put) -> RawJson {
+    bundle_entry("PUT", &put.reference, put.full_url.as_deref()).raw("resource", &put.resource).finish()
+}
+
+fn bundle_entry(method: &str, reference: &Reference, full_url: Option<&str>) -> ObjectWriter {
+    let request = ObjectWriter::default().string("method", method).string("url", reference.as_str());
+    ObjectWriter::default().string("fullUrl", full_url.unwrap_or(reference.as_str())).raw("request", &request.finish())
+}
+
+fn bundle(id: Option<&str>, bundle_type: &str, entries: Vec<RawJson>) -> RawJson {
+    let bundle =
+        ObjectWriter::default().string("resourceType", "Bundle").optional("id", id).string("type", bundle_type);
+    // FHIR's JSON has no empty arrays.
+    if entries.is_empty() { bundle } else { bundle.raw("entry", &array(entries)) }.finish()
+}

@@ -1,0 +1,192 @@
+//! An event notification.
+
+use std::{sync::Arc, time::SystemTime};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::{Action, Entry, Error, EventName, checked_name, timestamp};
+use crate::fhir::{Object, ObjectWriter, RawJson, Reference, ResourceType, array};
+
+const ENVELOPE: &[&str] = &["timestamp", "id", "event"];
+const DEFINITION: &[&str] = &["hub.topic", "hub.event", "context.versionId", "context.priorVersionId", "context"];
+
+/// An event, cheap to clone. Its context and unknown members stay as they were written.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub id: Arc<str>,
+    pub timestamp: RawJson,
+    pub topic: Arc<str>,
+    pub name: EventName,
+    pub version: Option<Arc<str>>,
+    pub prior_version: Option<Arc<str>>,
+    payload: Arc<Payload>,
+}
+
+#[derive(Debug)]
+struct Payload {
+    context: RawJson,
+    entries: Vec<Entry>,
+    action: Action,
+    unknown: Unknown,
+}
+
+/// Members that FHIRcast does not define, beside `event` and inside it.
+#[derive(Clone, Debug, Default)]
+struct Unknown {
+    outer: Option<RawJson>,
+    inner: Option<RawJson>,
+}
+
+impl Event {
+    pub fn read(json: &RawJson) -> Result<Self, Error> {
+        let outer = json.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
+        Self::from_members(json, &outer)
+    }
+
+    /// `outer` holds the members of `json`.
+    pub(super) fn from_members(json: &RawJson, outer: &Object<'_>) -> Result<Self, Error> {
+        let timestamp = outer.get("timestamp").ok_or_else(|| Error::invalid("timestamp is required"))?;
+        let id = checked_name("id", &outer.string("id").unwrap_or_default())?;
+        let inner = outer.object("event").ok_or_else(|| Error::invalid("event is required, as an object"))?;
+        let text = |name| inner.string(name).unwrap_or_default();
+        let version = |name| match inner.get(name).map(|value| value.string()) {
+            Some(Some(text)) if text.is_empty() => Ok(None),
+            Some(text) => checked_name(name, &text.unwrap_or_default()).map(Some),
+            None => Ok(None),
+        };
+        let topic = checked_name("event.hub.topic", text("hub.topic").trim())?;
+        let name = EventName::parse(&checked_name("event.hub.event", &text("hub.event"))?);
+        let context = inner.get("context").map_or_else(|| array([]), |context| json.share(context));
+        let unknown = Unknown { outer: unknown(outer, ENVELOPE), inner: unknown(&inner, DEFINITION) };
+        Ok(Self {
+            timestamp: json.share(timestamp),
+            version: version("context.versionId")?,
+            prior_version: version("context.priorVersionId")?,
+            payload: Payload::read(&name, context, unknown)?,
+            id,
+            topic,
+            name,
+        })
+    }
+
+    /// An event that the sidecar writes itself.
+    pub fn new(
+        id: Arc<str>,
+        at: SystemTime,
+        topic: Arc<str>,
+        name: EventName,
+        context: RawJson,
+    ) -> Result<Self, Error> {
+        let payload = Payload::read(&name, context, Unknown::default())?;
+        Ok(Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload })
+    }
+
+    /// Like [`Self::new`], for an event that has no anchor and so cannot be incomplete.
+    pub(super) fn notice(id: Arc<str>, at: SystemTime, topic: Arc<str>, name: EventName, context: RawJson) -> Self {
+        let entries = Entry::read_all(&context).unwrap_or_default();
+        let payload = Arc::new(Payload { context, entries, action: Action::Notify, unknown: Unknown::default() });
+        Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload }
+    }
+
+    pub fn with_context(&self, context: RawJson) -> Result<Self, Error> {
+        let payload = Payload::read(&self.name, context, self.payload.unknown.clone())?;
+        Ok(Self { payload, ..self.clone() })
+    }
+
+    pub fn context(&self) -> &RawJson {
+        &self.payload.context
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.payload.entries
+    }
+
+    pub fn action(&self) -> &Action {
+        &self.payload.action
+    }
+
+    pub fn entry(&self, key: &str) -> Option<&Entry> {
+        self.entries().iter().find(|entry| entry.key == key)
+    }
+
+    /// The first entry that names a resource of this type under that type's key.
+    pub fn entry_for(&self, resource_type: ResourceType) -> Option<&Entry> {
+        self.entries().iter().find(|entry| entry.names_a(resource_type).is_some())
+    }
+
+    pub fn entry_naming(&self, reference: &Reference) -> Option<&Entry> {
+        self.entries().iter().find(|entry| entry.target.as_ref() == Some(reference))
+    }
+
+    /// Whom it is about: its patient entry, or else its anchor's subject.
+    pub fn patient(&self) -> Option<Reference> {
+        match self.entry_for(ResourceType::PATIENT) {
+            Some(entry) => entry.target.clone(),
+            None => {
+                let subject = self.entry_naming(self.action().anchor()?)?.view().subject();
+                subject.filter(|it| it.is_a(ResourceType::PATIENT))
+            }
+        }
+    }
+
+    /// An estimate of the memory that it takes.
+    pub fn size(&self) -> usize {
+        let Payload { context, entries, unknown, .. } = &*self.payload;
+        let parts = [Some(context), Some(&self.timestamp), unknown.outer.as_ref(), unknown.inner.as_ref()];
+        let text: usize = parts.into_iter().flatten().map(|json| json.text().len()).sum();
+        256 + text + self.id.len() + self.topic.len() + entries.len() * size_of::<Entry>()
+    }
+
+    pub fn to_json(&self) -> RawJson {
+        self.to_json_named(&self.name.to_string())
+    }
+
+    /// The notification, with `spelling` as its `hub.event`.
+    pub fn to_json_named(&self, spelling: &str) -> RawJson {
+        fn members(json: &Option<RawJson>) -> Object<'_> {
+            json.as_ref().and_then(|json| json.view().object()).unwrap_or_default()
+        }
+        let definition = ObjectWriter::with_capacity(self.size())
+            .string("hub.topic", &self.topic)
+            .string("hub.event", spelling)
+            .optional("context.versionId", self.version.as_deref())
+            .optional("context.priorVersionId", self.prior_version.as_deref())
+            .raw("context", self.context())
+            .members_except(&members(&self.payload.unknown.inner), &[]);
+        ObjectWriter::with_capacity(self.size())
+            .raw("timestamp", &self.timestamp)
+            .string("id", &self.id)
+            .raw("event", &definition.finish())
+            .members_except(&members(&self.payload.unknown.outer), &[])
+            .finish()
+    }
+}
+
+impl Payload {
+    fn read(name: &EventName, context: RawJson, unknown: Unknown) -> Result<Arc<Self>, Error> {
+        let entries = match name {
+            EventName::Anchored(..) => Entry::read_all(&context)?,
+            _ => Entry::read_all(&context).unwrap_or_default(),
+        };
+        let action = Action::read(name, &entries)?;
+        Ok(Arc::new(Self { context, entries, action, unknown }))
+    }
+}
+
+fn unknown(object: &Object<'_>, known: &[&str]) -> Option<RawJson> {
+    let any = object.members().any(|(name, _)| !known.contains(&name));
+    any.then(|| ObjectWriter::without(object, known).finish())
+}
+
+/// Stored, an event is its notification.
+impl Serialize for Event {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.to_json().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Event {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::read(&RawJson::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,54 @@
+//! What crosses a WebSocket besides published events.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use serde_json::json;
+
+use super::{Event, EventFilter, EventName};
+use crate::fhir::{Object, RawJson};
+
+pub fn confirmation(topic: &str, events: &EventFilter, lease_seconds: u64) -> RawJson {
+    RawJson::from_value(&json!({
+        "hub.mode": "subscribe",
+        "hub.topic": topic,
+        "hub.events": events.spellings().join(","),
+        "hub.lease_seconds": lease_seconds,
+    }))
+}
+
+pub fn denial(topic: &str, events: &EventFilter, reason: &str) -> RawJson {
+    RawJson::from_value(&json!({
+        "hub.mode": "denied",
+        "hub.topic": topic,
+        "hub.events": events.spellings().join(","),
+        "hub.reason": reason,
+    }))
+}
+
+pub fn heartbeat(id: Arc<str>, at: SystemTime, topic: Arc<str>, period: Duration) -> Event {
+    let context = json!([{"key": "period", "decimal": period.as_secs_f64().to_string()}]);
+    Event::notice(id, at, topic, EventName::Heartbeat, RawJson::from_value(&context))
+}
+
+/// A subscriber's answer to an event.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Acknowledgement {
+    pub id: String,
+    /// Its status, if that is 4xx or 5xx.
+    pub refusal: Option<u16>,
+}
+
+impl Acknowledgement {
+    /// The status may be a number, a string or missing.
+    pub fn read(frame: &Object<'_>) -> Option<Self> {
+        let status = frame.get("status").and_then(|status| {
+            let text = status.string().unwrap_or(status.text().into());
+            text.trim().split(|it: char| !it.is_ascii_digit()).next()?.parse().ok()
+        });
+        let refusal = status.filter(|status| (400..600).contains(status));
+        Some(Self { id: frame.string("id")?.into(), refusal })
+    }
+}

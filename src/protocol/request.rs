@@ -1,0 +1,154 @@
+//! A request to publish an event, whichever edge it came from.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
+
+use super::{Action, Edit, Error, Event, EventName, Profile, Reason, Target, Verb, ensure_distinct, text};
+use crate::fhir::{Object, RawJson, ResourceType};
+
+#[derive(Clone, Copy, Debug)]
+pub struct EventLimits {
+    pub bytes: usize,
+    pub depth: usize,
+    pub bundle_entries: usize,
+}
+
+impl EventLimits {
+    pub fn too_large(&self) -> Error {
+        Reason::TooLarge
+            .because(format!("an event may have at most {} bytes; share large resources by reference", self.bytes))
+    }
+
+    pub fn check(&self, event: &RawJson) -> Result<(), Error> {
+        self.check_part(event, 0)
+    }
+
+    /// Checks an event by its context array, which lies two levels down.
+    pub fn check_context(&self, context: &RawJson) -> Result<(), Error> {
+        self.check_part(context, 2)
+    }
+
+    fn check_part(&self, json: &RawJson, levels_above: usize) -> Result<(), Error> {
+        if json.text().len() > self.bytes {
+            Err(self.too_large())
+        } else if json.view().is_deeper_than(self.depth.saturating_sub(levels_above)) {
+            Err(Reason::TooLarge.because(format!("an event's JSON may nest at most {} levels deep", self.depth)))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_entries(&self, count: usize) -> Result<(), Error> {
+        if count <= self.bundle_entries {
+            return Ok(());
+        }
+        Err(Reason::TooLarge
+            .because(format!("an update may have at most {} entries; send it in parts", self.bundle_entries)))
+    }
+}
+
+/// Reads a body as JSON, whatever its content type says.
+pub fn read_json(body: &[u8]) -> Result<RawJson, Error> {
+    RawJson::parse(&text::decode(body)?).map_err(|error| Error::invalid(format!("the body is not valid JSON: {error}")))
+}
+
+/// Tells a retry from a new request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint(u64, u64);
+
+impl Fingerprint {
+    pub fn of(bytes: &[u8]) -> Self {
+        xxh3_128(bytes).into()
+    }
+
+    pub fn and(self, bytes: &[u8]) -> Self {
+        xxh3_128_with_seed(bytes, self.0).into()
+    }
+
+    pub fn to_uuid(self) -> std::sync::Arc<str> {
+        let bytes = uuid::Uuid::from_u64_pair(self.0, self.1).into_bytes();
+        uuid::Builder::from_random_bytes(bytes).into_uuid().to_string().into()
+    }
+}
+
+impl From<u128> for Fingerprint {
+    fn from(hash: u128) -> Self {
+        Self(hash as u64, (hash >> 64) as u64)
+    }
+}
+
+/// The edge that a request came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Fhircast,
+    Grpc,
+}
+
+impl Origin {
+    /// A field's name as the sender knows it.
+    pub fn field(self, fhircast: &'static str, grpc: &'static str) -> &'static str {
+        match self {
+            Self::Fhircast => fhircast,
+            Self::Grpc => grpc,
+        }
+    }
+}
+
+/// A well-formed request. Whether the session accepts it is yet to be decided.
+#[derive(Debug)]
+pub struct Request {
+    pub event: Event,
+    pub fingerprint: Fingerprint,
+    pub origin: Origin,
+}
+
+impl Request {
+    /// Reads what a FHIRcast application sent.
+    pub fn read(json: &RawJson, limits: &EventLimits, profile: Profile) -> Result<Self, Error> {
+        limits.check(json)?;
+        let members = json.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
+        let event = Event::from_members(json, &members)?;
+        check_complete(&event, limits)?;
+        if profile == Profile::Ira {
+            check_ira(&event)?;
+        }
+        Ok(Self { fingerprint: fingerprint(&event, &members), event, origin: Origin::Fhircast })
+    }
+}
+
+fn fingerprint(event: &Event, members: &Object<'_>) -> Fingerprint {
+    let restamped = matches!(event.action(), Action::Update(..));
+    let counted = members.members().filter(|(name, _)| !(restamped && *name == "timestamp"));
+    counted.fold(Fingerprint::of(&[]), |sum, (name, value)| sum.and(name.as_bytes()).and(value.text().as_bytes()))
+}
+
+fn check_complete(event: &Event, limits: &EventLimits) -> Result<(), Error> {
+    if let Action::Update(_, update) = event.action() {
+        limits.check_entries(update.edits.len())?;
+        if event.version.is_none() {
+            return Err(Error::version_missing(Origin::Fhircast));
+        }
+        let named = update.edits.iter().filter_map(|edit| match edit {
+            Edit::Put(put) => Some(&put.reference),
+            Edit::Delete(Target::Resource(reference)) => Some(reference),
+            Edit::Delete(Target::FullUrl(_)) => None,
+        });
+        ensure_distinct("updates.entry", named)?;
+    }
+    let has_outcome = || event.entry("operationoutcome").is_some_and(|it| it.resource.is_some());
+    if event.name == EventName::SyncError && !has_outcome() {
+        return Err(Error::invalid("event.context of a SyncError needs a resource under the key `operationoutcome`"));
+    }
+    Ok(())
+}
+
+fn check_ira(event: &Event) -> Result<(), Error> {
+    let lacks = |resource_type| event.entry_for(resource_type).is_none();
+    let missing = match event.name {
+        EventName::Anchored(ResourceType::REPORT, Verb::Open) if lacks(ResourceType::PATIENT) => "patient",
+        EventName::Anchored(ResourceType::REPORT, Verb::Open) if lacks(ResourceType::STUDY) => "study",
+        EventName::Anchored(_, Verb::Select) if event.entry("select").is_none() => "select",
+        _ => return Ok(()),
+    };
+    Err(Error::invalid(format!("event.context needs an entry with the key `{missing}` in the IRA profile")))
+}

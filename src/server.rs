@@ -1,0 +1,164 @@
+//! Wires the parts together, and takes them down in order.
+
+use std::{collections::HashMap, io, sync::Arc, time::Duration};
+
+use axum::response::IntoResponse;
+use futures_util::future::join_all;
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout_at},
+};
+use tokio_util::sync::DropGuard;
+
+use crate::{
+    admin::{self, Blocker},
+    auth::Authenticator,
+    config::{ListenerSettings, Settings},
+    grpc::{self, GrpcEdge, Health},
+    http::{self, HttpEdge},
+    hub::{Hub, Memory},
+    net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
+    telemetry::{Budget, Metrics},
+};
+
+/// A running sidecar. Dropping it closes its listeners; [`Server::shut_down`] also says goodbye.
+pub struct Server {
+    hub_url: Option<String>,
+    grpc_address: String,
+    admin_url: String,
+    hubs: Vec<Arc<Hub>>,
+    readiness: Arc<Readiness>,
+    drain: Drain,
+    shutdown_timeout: Duration,
+    _listeners: [DropGuard; 2],
+}
+
+/// What `/readyz` and the gRPC health service say.
+struct Readiness {
+    blocker: watch::Sender<Blocker>,
+    health: Health,
+}
+
+impl Readiness {
+    async fn set(&self, blocker: Blocker) {
+        self.health.set(blocker.is_none()).await;
+        self.blocker.send_replace(blocker);
+    }
+}
+
+impl Server {
+    /// Binds the listeners and starts serving, on the current Tokio runtime.
+    pub async fn start(settings: Settings) -> io::Result<Self> {
+        let http_listener = match &settings.http {
+            Some(http) => Some(bind("--http-addr", http).await?),
+            None => None,
+        };
+        let grpc_listener = bind("--grpc-addr", &settings.grpc).await?;
+        let admin_listener = bind("--admin-addr", &settings.admin).await?;
+
+        let metrics = Arc::new(Metrics::default());
+        let budget = Budget::new(settings.max_total_bytes, metrics.clone());
+        let bodies = BodyReader { limits: settings.hub.events, timeout: settings.body_timeout, budget: budget.clone() };
+        let (drain, admin_drain, limits) = (Drain::default(), Drain::default(), settings.connections);
+        let mut hubs = HashMap::new();
+
+        let mut hub_url = None;
+        if let Some((http, listener)) = settings.http.zip(http_listener) {
+            let hub = Hub::start(settings.hub.clone(), budget.clone(), metrics.clone(), Arc::new(Memory));
+            hubs.insert(String::new(), hub.clone());
+            hub_url = Some(url(&listener.address, http.tls.is_some()) + &settings.fhircast.base_path);
+            let authenticator = settings.tokens.map(Authenticator::new);
+            let edge = HttpEdge {
+                hub,
+                settings: settings.fhircast,
+                authenticator,
+                bodies: bodies.clone(),
+                drain: drain.clone(),
+            };
+            let metrics = metrics.clone();
+            let refuse = Box::new(move |peer: &_, error| http::refuse(&metrics, peer, &error));
+            let site = Site {
+                router: edge.into_router(),
+                refuse,
+                protocol: Protocol::Http1,
+                tls: http.tls,
+                limits,
+                drain: drain.clone(),
+            };
+            tokio::spawn(site.serve(listener));
+        }
+
+        let edge = GrpcEdge { hubs: hubs.clone(), bodies, metrics: metrics.clone() };
+        let (router, health) = edge.into_router().map_err(io::Error::other)?;
+        let readiness = Arc::new(Readiness { blocker: watch::Sender::new(None), health });
+        readiness.set(None).await;
+        let grpc_address = grpc_listener.address.to_string();
+        let grpc_metrics = metrics.clone();
+        let refuse = Box::new(move |peer: &_, error| grpc::refuse(&grpc_metrics, Some(peer), &error));
+        let site =
+            Site { router, refuse, protocol: Protocol::Http2, tls: settings.grpc.tls, limits, drain: drain.clone() };
+        tokio::spawn(site.serve(grpc_listener));
+
+        // Probes are answered until the very end, and whatever the other listeners' cap is.
+        let admin_url = url(&admin_listener.address, false);
+        let site = Site {
+            router: admin::router(metrics, readiness.blocker.subscribe()),
+            refuse: Box::new(|_, error| (error.reason.http_status(), error.message).into_response()),
+            protocol: Protocol::Http1,
+            tls: None,
+            limits: ConnectionLimits { max_connections: 256, ..limits },
+            drain: admin_drain.clone(),
+        };
+        tokio::spawn(site.serve(admin_listener));
+
+        Ok(Self {
+            hub_url,
+            grpc_address,
+            admin_url,
+            hubs: hubs.into_values().collect(),
+            readiness,
+            shutdown_timeout: settings.shutdown_timeout,
+            _listeners: [drain.stop.clone().drop_guard(), admin_drain.stop.drop_guard()],
+            drain,
+        })
+    }
+
+    /// FHIRcast's `hub.url` on the listener, unless the sidecar only joins an upstream hub.
+    pub fn hub_url(&self) -> Option<&str> {
+        self.hub_url.as_deref()
+    }
+
+    /// Where gRPC listens: `HOST:PORT` or `unix:PATH`.
+    pub fn grpc_address(&self) -> &str {
+        &self.grpc_address
+    }
+
+    /// The URL under which `/livez`, `/readyz` and `/metrics` are.
+    pub fn admin_url(&self) -> &str {
+        &self.admin_url
+    }
+
+    /// Finishes the calls in flight, flushes and closes every connection, and leaves upstream hubs.
+    /// It returns within `--shutdown-timeout`, whatever clients do.
+    pub async fn shut_down(self) {
+        let start = Instant::now();
+        let after = |tenths: u32| start + self.shutdown_timeout * tenths / 10;
+        self.readiness.set(Some("shutting down".into())).await;
+        self.drain.begin();
+        let _ = timeout_at(after(4), self.drain.calls.wait()).await;
+        self.hubs.iter().for_each(|hub| hub.end_connections());
+        let _ = timeout_at(after(6), self.drain.connections.wait()).await;
+        let _ = timeout_at(after(9), join_all(self.hubs.iter().map(|hub| hub.close()))).await;
+    }
+}
+
+async fn bind(flag: &str, settings: &ListenerSettings) -> io::Result<Listener> {
+    let explain = |error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot listen on {} ({flag}): {error}", settings.address))
+    };
+    Listener::bind(&settings.address).await.map_err(explain)
+}
+
+fn url(address: &BindAddress, is_secure: bool) -> String {
+    format!("{}://{address}", if is_secure { "https" } else { "http" })
+}

@@ -1,0 +1,156 @@
+//! What a session is asked, what it answers, and how it changes.
+
+use std::{sync::Arc, time::SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Channel, ConnectionId, MemberId, Rules, Terms};
+use crate::{
+    fhir::Reference,
+    protocol::{Error, Event, Fingerprint, Request, Scopes, SyncError},
+};
+
+#[derive(Debug)]
+pub enum Command {
+    Publish(Request),
+    /// Starts a subscription. A gRPC stream comes with its connection.
+    Subscribe {
+        member: MemberId,
+        terms: Terms,
+        channel: Channel,
+        connection: Option<ConnectionId>,
+    },
+    Renew {
+        member: MemberId,
+        terms: Terms,
+    },
+    Unsubscribe {
+        member: MemberId,
+        scopes: Scopes,
+    },
+    Connect {
+        member: MemberId,
+        connection: ConnectionId,
+    },
+    /// The member has received everything up to `position`.
+    Confirm {
+        member: MemberId,
+        position: u64,
+        acknowledges: bool,
+    },
+    /// The member answered an event with an error status.
+    Refuse {
+        member: MemberId,
+        failure: SyncError,
+    },
+    Disconnect {
+        connection: ConnectionId,
+        departure: Departure,
+    },
+    /// Ends whatever has run out of time.
+    Expire,
+}
+
+/// Why a connection ended.
+#[derive(Clone, Debug)]
+pub enum Departure {
+    Normal,
+    /// The text completes "The subscriber …".
+    Abnormal(&'static str),
+    Unresponsive(SyncError),
+}
+
+/// What a decision needs from the world outside the session.
+pub struct Moment<'a> {
+    pub rules: &'a Rules,
+    pub now: SystemTime,
+    /// Never gives the same id twice, across restarts too.
+    pub new_id: &'a dyn Fn() -> Arc<str>,
+    /// Checks the limits that all sessions share, given the bytes that this one would take.
+    pub admit: &'a dyn Fn(usize) -> Result<(), Error>,
+}
+
+/// The changes stand or fall together.
+#[derive(Debug, Default)]
+pub struct Decision {
+    pub changes: Vec<Change>,
+    pub answer: Answer,
+}
+
+impl FromIterator<Change> for Decision {
+    fn from_iter<I: IntoIterator<Item = Change>>(changes: I) -> Self {
+        Self { changes: changes.into_iter().collect(), answer: Answer::default() }
+    }
+}
+
+/// What the sender of an accepted event is told.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Answer {
+    pub version: Option<Arc<str>>,
+    pub prior_version: Option<Arc<str>>,
+    /// What was left out of a selection as unknown.
+    pub dropped: Vec<Reference>,
+    /// The request was a retry, and this is its first answer.
+    #[serde(skip)]
+    pub repeated: bool,
+}
+
+/// A step in a session's life. Applying it needs no settings, so every replica gets the same state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Event(Accepted),
+    /// The latest open or close goes out again.
+    Resent,
+    /// A context made room for a new one.
+    Evicted(Reference),
+    Subscribed {
+        member: MemberId,
+        terms: Terms,
+        channel: Channel,
+    },
+    Connected {
+        member: MemberId,
+        connection: ConnectionId,
+    },
+    Confirmed {
+        member: MemberId,
+        position: u64,
+        acknowledges: bool,
+    },
+    Disconnected {
+        member: MemberId,
+    },
+    Unsubscribed {
+        member: MemberId,
+        reason: String,
+    },
+    /// The whole session ran out of time.
+    Expired,
+}
+
+/// An event as it is broadcast.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Accepted {
+    pub event: Event,
+    /// Of the request, so that a retry gets this answer again.
+    pub fingerprint: Option<Fingerprint>,
+    pub dropped: Vec<Reference>,
+    /// A SyncError about a subscriber goes to the others.
+    pub except: Option<MemberId>,
+}
+
+impl Accepted {
+    pub fn new(event: Event) -> Self {
+        Self { event, fingerprint: None, dropped: Vec::new(), except: None }
+    }
+
+    pub fn answer(&self) -> Answer {
+        Answer {
+            version: self.event.version.clone(),
+            prior_version: self.event.prior_version.clone(),
+            dropped: self.dropped.clone(),
+            repeated: false,
+        }
+    }
+}

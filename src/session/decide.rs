@@ -1,0 +1,236 @@
+//! Whether a session accepts an event, and as what it is broadcast.
+
+use std::collections::HashSet;
+
+use super::{
+    Accepted, Answer, Change, Command, Content, Context, Decision, Moment, Session,
+    identity::{Guard, are_other_patients},
+    merge,
+};
+use crate::{
+    fhir::Reference,
+    protocol::{Action, Error, Event, EventName, Origin, Reason, Request, Update, compose, ensure_distinct},
+};
+
+impl Session {
+    /// Checks `command` against the state, changing nothing.
+    pub fn decide(&self, command: &Command, moment: &Moment) -> Result<Decision, Error> {
+        match command {
+            Command::Publish(request) => self.publish(request, moment),
+            Command::Subscribe { member, terms, channel, connection } => {
+                self.subscribe(member, terms, *channel, *connection, moment)
+            }
+            Command::Renew { member, terms } => self.renew(member, terms, moment),
+            Command::Unsubscribe { member, scopes } => self.unsubscribe(member, scopes),
+            Command::Connect { member, connection } => self.connect(member, *connection),
+            Command::Confirm { member, position, acknowledges } => Ok(self.confirm(member, *position, *acknowledges)),
+            Command::Refuse { member, failure } => Ok(Decision::from_iter([self.tell_others(member, failure, moment)])),
+            Command::Disconnect { connection, departure } => Ok(self.disconnect(*connection, departure, moment)),
+            Command::Expire => Ok(self.expired(moment.now, moment.rules).collect()),
+        }
+    }
+
+    /// The first answer, if `request` is a retry.
+    pub fn first_answer(&self, request: &Request) -> Option<Answer> {
+        self.retries.answer(request.fingerprint)
+    }
+
+    /// The event of `request`. A gRPC close names only its anchor, and gets that context's resources.
+    pub fn completed(&self, request: &Request) -> Result<Event, Error> {
+        match (request.event.action(), request.origin) {
+            (Action::Close(anchor), Origin::Grpc) => {
+                request.event.with_context(self.require_open(anchor, request.origin)?.opened.context().clone())
+            }
+            _ => Ok(request.event.clone()),
+        }
+    }
+
+    fn publish(&self, request: &Request, moment: &Moment) -> Result<Decision, Error> {
+        if let Some(answer) = self.first_answer(request) {
+            let latest = self.latest_switch.as_ref();
+            let is_resend = latest.is_some_and(|it| it.disputed && it.fingerprint == Some(request.fingerprint));
+            return Ok(Decision { changes: is_resend.then_some(Change::Resent).into_iter().collect(), answer });
+        }
+        let origin = request.origin;
+        if matches!(request.event.action(), Action::Update(..)) && request.event.version.is_none() {
+            return Err(Error::version_missing(origin));
+        }
+        self.require_known(request, moment)?;
+        let mut changes = Vec::new();
+        let mut accepted = Accepted::new(self.in_time(self.completed(request)?));
+        match request.event.action() {
+            Action::Open(anchor) => changes.extend(self.open(anchor, &mut accepted.event, origin, moment)?),
+            Action::Close(anchor) if moment.rules.is_ira() => drop(self.require_open(anchor, origin)?),
+            Action::Update(anchor, update) => self.update(anchor, update, &mut accepted.event, origin, moment)?,
+            Action::Select(anchor, selection) => self.select(anchor, selection, &mut accepted, origin, moment)?,
+            Action::Close(_) | Action::Notify => {}
+        }
+        if !self.is_relieved_by(&accepted.event) {
+            (moment.admit)(accepted.event.size())?;
+        }
+        accepted.fingerprint = Some(request.fingerprint);
+        let answer = accepted.answer();
+        changes.push(Change::Event(accepted));
+        Ok(Decision { changes, answer })
+    }
+
+    /// Returns the eviction that makes room for the context, if one is needed.
+    fn open(
+        &self,
+        anchor: &Reference,
+        event: &mut Event,
+        origin: Origin,
+        moment: &Moment,
+    ) -> Result<Option<Change>, Error> {
+        let resumed = self.context(anchor);
+        if let Some(context) = resumed {
+            Guard { first_opened: context.first_opened(), origin }.check_entries(event)?;
+        }
+        let evicted = self.to_evict_for(anchor, moment.rules.max_contexts)?;
+        let freed = resumed.map(|it| it.opened.size()).or(evicted.map(Context::size));
+        self.require_room(event.size(), freed.unwrap_or(0), moment)?;
+        event.version = Some((moment.new_id)());
+        event.prior_version = None;
+        Ok(evicted.map(|context| Change::Evicted(context.anchor.clone())))
+    }
+
+    /// A multi-tab application need never close, so the oldest context without content gives way.
+    pub(super) fn to_evict_for(&self, anchor: &Reference, max: usize) -> Result<Option<&Context>, Error> {
+        if self.contexts.len() < max || self.contexts.contains_key(anchor) {
+            return Ok(None);
+        }
+        let is_spare = |it: &&Context| it.content.is_empty() && Some(&it.anchor) != self.current.as_ref();
+        let oldest = self.contexts.values().map(AsRef::as_ref).find(is_spare);
+        oldest
+            .map(Some)
+            .ok_or_else(|| Reason::LimitReached.because(format!("a session may have {max} open contexts; close one")))
+    }
+
+    fn update(
+        &self,
+        anchor: &Reference,
+        update: &Update,
+        event: &mut Event,
+        origin: Origin,
+        moment: &Moment,
+    ) -> Result<(), Error> {
+        let context = self.require_open(anchor, origin)?;
+        let deleted = context.deleted_by(update);
+        let edited = || update.puts().map(|put| &put.reference).chain(&deleted);
+        if !deleted.is_empty() {
+            ensure_distinct("updates.entry", edited())?;
+        }
+        if !moment.rules.suspended_updates && self.is_behind_another_patient(context) {
+            return Err(Reason::ContextNotCurrent.because(format!(
+                "{} is suspended while another patient's context is current; update it once it is opened again",
+                anchor_field(origin)
+            )));
+        }
+        require_version(context, event, origin)?;
+
+        let guard = Guard { first_opened: context.first_opened(), origin };
+        guard.check_entries(event)?;
+        deleted.iter().try_for_each(|reference| guard.check_delete(reference))?;
+        update.puts().try_for_each(|put| guard.check_put(put))?;
+
+        let in_bundle: HashSet<_> = edited().collect();
+        let implied = merge::implied_puts(context, event, |reference| in_bundle.contains(reference));
+        let added = update.puts().chain(&implied).map(Content::size_of).sum();
+        let replaced = edited().chain(implied.iter().map(|put| &put.reference));
+        self.require_room(
+            added,
+            replaced.filter_map(|it| context.content.get(it)).map(Content::size_of).sum(),
+            moment,
+        )?;
+
+        if !implied.is_empty() {
+            *event = compose::append_puts(event, &implied)?;
+        }
+        event.prior_version = context.version.clone();
+        event.version = Some((moment.new_id)());
+        Ok(())
+    }
+
+    fn select(
+        &self,
+        anchor: &Reference,
+        selection: &[Reference],
+        accepted: &mut Accepted,
+        origin: Origin,
+        moment: &Moment,
+    ) -> Result<(), Error> {
+        let context = self.require_open(anchor, origin)?;
+        if self.current.as_ref() != Some(anchor) {
+            let message =
+                format!("{} is not the current context; open it before selecting in it", anchor_field(origin));
+            return Err(Reason::ContextNotCurrent.because(message));
+        }
+        let event = &mut accepted.event;
+        if event.version.is_some() {
+            require_version(context, event, origin)?;
+        }
+        self.require_room(Context::selection_size(selection), Context::selection_size(&context.selection), moment)?;
+        if moment.rules.is_ira() {
+            accepted.dropped = selection.iter().filter(|it| !context.knows(it)).cloned().collect();
+        }
+        if !accepted.dropped.is_empty() {
+            *event = compose::narrow_selection(event, |reference| context.knows(reference))?;
+        }
+        event.version = context.version.clone();
+        event.prior_version = None;
+        Ok(())
+    }
+
+    /// What frees memory has to get through when memory is short.
+    fn is_relieved_by(&self, event: &Event) -> bool {
+        match event.action() {
+            Action::Close(anchor) => self.contexts.contains_key(anchor),
+            _ => event.name == EventName::UserLogout && !self.logged_out && self.is_known(),
+        }
+    }
+
+    /// A client that ignores an update's anchor would put it into the current patient's report.
+    fn is_behind_another_patient(&self, context: &Context) -> bool {
+        let other = self.current().filter(|current| current.anchor != context.anchor);
+        other.is_some_and(|current| are_other_patients(current.opened_with_patient(), context.opened_with_patient()))
+    }
+
+    fn require_known(&self, request: &Request, moment: &Moment) -> Result<(), Error> {
+        use crate::protocol::Verb::{Select, Update};
+        let needs_session =
+            moment.rules.is_ira() || matches!(request.event.name, EventName::Anchored(_, Update | Select));
+        if self.is_known() || !needs_session {
+            return Ok(());
+        }
+        Err(Reason::UnknownSession.because(format!(
+            "{} has no subscription and no open context; check it, or subscribe first",
+            request.origin.field("event.hub.topic", "topic")
+        )))
+    }
+
+    pub fn require_open(&self, anchor: &Reference, origin: Origin) -> Result<&Context, Error> {
+        self.context(anchor).map(AsRef::as_ref).ok_or_else(|| {
+            Reason::ContextNotOpen
+                .because(format!("{} is not open in this session; open it first", anchor_field(origin)))
+        })
+    }
+
+    pub(super) fn require_room(&self, added: usize, freed: usize, moment: &Moment) -> Result<(), Error> {
+        let max = moment.rules.max_bytes;
+        if added <= freed || self.size() + added - freed <= max {
+            return Ok(());
+        }
+        Err(Reason::LimitReached.because(format!("a session may hold {max} bytes; delete content or close a context")))
+    }
+}
+
+fn anchor_field(origin: Origin) -> &'static str {
+    origin.field("the anchor in event.context", "anchor")
+}
+
+fn require_version(context: &Context, event: &Event, origin: Origin) -> Result<(), Error> {
+    if event.version == context.version {
+        return Ok(());
+    }
+    Err(Error::version_conflict(origin, context.version.clone()))
+}

@@ -1,0 +1,78 @@
+//! A subscription, which outlives its connections.
+
+use std::{collections::VecDeque, sync::Arc, time::SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::Rules;
+use crate::protocol::{EventFilter, Scopes};
+
+/// Names a subscription. It is a hash of the endpoint's secret, so stored state holds no credential.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct MemberId(pub Arc<str>);
+
+/// One socket or stream, among all that any process has had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConnectionId {
+    pub process: u64,
+    pub serial: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Channel {
+    Websocket,
+    Grpc,
+}
+
+/// What a subscriber was granted.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Terms {
+    pub name: Option<Arc<str>>,
+    pub events: EventFilter,
+    /// `None` for a gRPC stream, which lasts as long as it is open.
+    pub lease_end: Option<SystemTime>,
+    /// The subject and the scopes of its token, which hold for what it publishes over its socket.
+    pub subject: Arc<str>,
+    pub scopes: Scopes,
+}
+
+impl Terms {
+    /// How a SyncError names this subscriber.
+    pub fn display_name(&self) -> &str {
+        self.name.as_deref().unwrap_or("unnamed subscriber")
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MemberId,
+    pub terms: Terms,
+    pub channel: Channel,
+    pub connection: Option<ConnectionId>,
+    /// Whether it has ever acknowledged an event.
+    pub acknowledges: bool,
+    /// When it subscribed, until its first connection.
+    pub(super) waiting_since: Option<SystemTime>,
+    /// Positions of the closes and logouts that it is not known to have received.
+    pub(super) unconfirmed: VecDeque<u64>,
+}
+
+impl Member {
+    pub(super) const MAX_UNCONFIRMED: usize = 16;
+
+    /// Why the subscription is over, if it is.
+    pub(super) fn expiry(&self, now: SystemTime, rules: &Rules) -> Option<&'static str> {
+        if self.terms.lease_end.is_some_and(|end| end <= now) {
+            Some("the lease has ended")
+        } else if self.waiting_since.is_some_and(|since| since + rules.connect_timeout <= now) {
+            Some("no socket was connected")
+        } else {
+            None
+        }
+    }
+
+    pub(super) fn size(&self) -> usize {
+        size_of::<Self>() + self.terms.events.size()
+    }
+}

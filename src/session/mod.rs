@@ -1,0 +1,177 @@
+//! The rules of a FHIRcast session, with no sockets, tasks, clock or randomness.
+//!
+//! A session changes in two steps. [`Session::decide`] checks a [`Command`] against the state and
+//! returns the [`Change`]s that follow from it, changing nothing. [`Session::apply`] folds a change
+//! into the state and cannot fail. Whoever orders events sits between the two.
+
+mod apply;
+mod command;
+mod content;
+mod context;
+mod decide;
+mod follower;
+mod identity;
+mod member;
+mod membership;
+mod merge;
+#[cfg(test)]
+mod model_test;
+mod retries;
+mod rules;
+
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+
+pub use apply::{Applied, Effect};
+pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Moment};
+pub use content::Content;
+pub use context::Context;
+pub use follower::{Follower, implied_opens};
+use indexmap::IndexMap;
+pub use member::{Channel, ConnectionId, Member, MemberId, Terms};
+use retries::Retries;
+pub use rules::Rules;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    fhir::{RawJson, Reference},
+    protocol::{Event, Fingerprint, timestamp},
+};
+
+/// Everything that is known about one topic.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Session {
+    topic: Arc<str>,
+    /// In the order in which they were last opened.
+    contexts: IndexMap<Reference, Arc<Context>>,
+    /// The sum of the contexts' sizes.
+    context_bytes: usize,
+    current: Option<Reference>,
+    /// Each anchor type's latest open unless it was closed, oldest first.
+    replay: Vec<Replayed>,
+    latest_open_time: Option<jiff::Timestamp>,
+    latest_switch: Option<Switch>,
+    /// Nothing was opened since a logout.
+    logged_out: bool,
+    members: IndexMap<MemberId, Member>,
+    /// The closes and logouts that some member may have missed, by position.
+    endings: BTreeMap<u64, Event>,
+    retries: Retries,
+    /// How many events there have been.
+    position: u64,
+    last_active: SystemTime,
+}
+
+/// An open that a joiner is sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Replayed {
+    event: Event,
+    /// Resources that it implies and that have been closed since.
+    closed: Vec<Reference>,
+}
+
+/// An open or close, which its sender may resend once a SyncError has named it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Switch {
+    event: Event,
+    fingerprint: Option<Fingerprint>,
+    disputed: bool,
+}
+
+/// What is open in a session at one moment. It shares the contexts, so taking one is cheap.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub topic: Arc<str>,
+    pub contexts: Vec<Arc<Context>>,
+    pub current: Option<Reference>,
+}
+
+impl Session {
+    pub fn new(topic: Arc<str>) -> Self {
+        Self {
+            topic,
+            contexts: IndexMap::new(),
+            context_bytes: 0,
+            current: None,
+            replay: Vec::new(),
+            latest_open_time: None,
+            latest_switch: None,
+            logged_out: false,
+            members: IndexMap::new(),
+            endings: BTreeMap::new(),
+            retries: Retries::default(),
+            position: 0,
+            last_active: SystemTime::UNIX_EPOCH,
+        }
+    }
+
+    pub fn topic(&self) -> &Arc<str> {
+        &self.topic
+    }
+
+    pub fn context(&self, anchor: &Reference) -> Option<&Arc<Context>> {
+        self.contexts.get(anchor)
+    }
+
+    pub fn anchors(&self) -> impl ExactSizeIterator<Item = &Reference> {
+        self.contexts.keys()
+    }
+
+    pub fn current(&self) -> Option<&Arc<Context>> {
+        self.context(self.current.as_ref()?)
+    }
+
+    pub fn member(&self, id: &MemberId) -> Option<&Member> {
+        self.members.get(id)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.members.values()
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot {
+            topic: self.topic.clone(),
+            contexts: self.contexts.values().cloned().collect(),
+            current: self.current.clone(),
+        }
+    }
+
+    /// The closes and logouts that `member` has not confirmed, with their positions.
+    pub fn missed_by<'a>(&'a self, member: &'a Member) -> impl Iterator<Item = (u64, &'a Event)> {
+        member.unconfirmed.iter().filter_map(|position| Some((*position, self.endings.get(position)?)))
+    }
+
+    /// Whether it has a subscription or a context.
+    pub fn is_known(&self) -> bool {
+        !self.members.is_empty() || !self.contexts.is_empty()
+    }
+
+    /// Whether nothing would be lost by forgetting it.
+    pub fn is_blank(&self) -> bool {
+        !self.is_known() && self.retries.is_empty() && self.replay.is_empty()
+    }
+
+    /// An estimate of the memory that it takes.
+    pub fn size(&self) -> usize {
+        const BOOKKEEPING: usize = 1024;
+        let members: usize = self.members().map(Member::size).sum();
+        let endings: usize = self.endings.values().map(Event::size).sum();
+        // An open is counted with its context.
+        let switch = self.latest_switch.iter().filter(|it| it.event.name.is_ending());
+        let switch: usize = switch.map(|it| it.event.size()).sum();
+        BOOKKEEPING + self.context_bytes + members + endings + switch + self.retries.size()
+    }
+
+    /// Subscribers ignore an event that is older than their context, so a sender's slow clock would
+    /// leave them on the old patient. Such an event is moved to just after the latest open.
+    pub fn in_time(&self, mut event: Event) -> Event {
+        let is_later = |open: &jiff::Timestamp| timestamp::read(&event.timestamp).is_some_and(|it| it < *open);
+        let moved: Option<RawJson> = self.latest_open_time.filter(is_later).map(timestamp::just_after);
+        event.timestamp = moved.unwrap_or(event.timestamp);
+        event
+    }
+
+    fn has_connected_member(&self) -> bool {
+        self.members().any(|member| member.connection.is_some())
+    }
+}

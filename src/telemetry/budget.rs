@@ -1,0 +1,63 @@
+//! The memory that all sessions, queues and requests may take together.
+
+use std::sync::Arc;
+
+use super::{Metrics, Tally};
+use crate::protocol::{Error, Reason};
+
+/// The gauges of the three kinds of memory are its ledger.
+#[derive(Clone)]
+pub struct Budget {
+    limit: usize,
+    metrics: Arc<Metrics>,
+}
+
+impl Budget {
+    const SMALL_EVENT: usize = 64 * 1024;
+
+    pub fn new(limit: usize, metrics: Arc<Metrics>) -> Self {
+        Self { limit, metrics }
+    }
+
+    /// The last eighth is kept for small events, so that a flood of large ones stops no other session.
+    pub fn require(&self, bytes: usize) -> Result<(), Error> {
+        self.require_more(bytes, bytes)
+    }
+
+    /// A share for a request that is still being read.
+    pub fn request(&self) -> Tally {
+        Tally::new(&self.metrics.request_bytes, 0)
+    }
+
+    /// Grows a request's share to `bytes`. A small one always fits: it may be a close.
+    pub fn grow(&self, request: &mut Tally, bytes: usize) -> Result<(), Error> {
+        if bytes > Self::SMALL_EVENT {
+            self.require_more(bytes, bytes.saturating_sub(request.get()))?;
+        }
+        request.set(bytes);
+        Ok(())
+    }
+
+    /// A share for a reply of this size.
+    pub fn reserve(&self, bytes: usize) -> Result<Tally, Error> {
+        let mut share = self.request();
+        self.grow(&mut share, bytes).map(|()| share)
+    }
+
+    pub fn is_tight(&self) -> bool {
+        self.used() > self.limit / 4 * 3
+    }
+
+    fn require_more(&self, size: usize, more: usize) -> Result<(), Error> {
+        let limit = if size > Self::SMALL_EVENT { self.limit / 8 * 7 } else { self.limit };
+        if self.used() + more <= limit {
+            return Ok(());
+        }
+        Err(Reason::LimitReached.because("the sidecar's memory budget is used up; try again later"))
+    }
+
+    fn used(&self) -> usize {
+        let Metrics { session_bytes, queued_bytes, request_bytes, .. } = &*self.metrics;
+        usize::try_from(session_bytes.get() + queued_bytes.get() + request_bytes.get()).unwrap_or(0)
+    }
+}

@@ -1,0 +1,49 @@
+//! A latency histogram without a lock, since every delivery of every session records in it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use prometheus_client::{
+    encoding::{EncodeMetric, MetricEncoder, NoLabelSet},
+    metrics::MetricType,
+};
+
+/// Upper bounds in seconds. The encoder writes `f64::MAX` as `+Inf`.
+const BOUNDS: [f64; 12] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 5.0, f64::MAX];
+
+#[derive(Clone, Debug, Default)]
+pub struct Histogram(Arc<Counts>);
+
+#[derive(Debug, Default)]
+struct Counts {
+    buckets: [AtomicU64; BOUNDS.len()],
+    micros: AtomicU64,
+}
+
+impl Histogram {
+    pub fn observe(&self, latency: Duration) {
+        let mut buckets = BOUNDS.iter().zip(&self.0.buckets);
+        if let Some((_, count)) = buckets.find(|(bound, _)| latency.as_secs_f64() <= **bound) {
+            count.fetch_add(1, Relaxed);
+            self.0.micros.fetch_add(latency.as_micros() as u64, Relaxed);
+        }
+    }
+}
+
+impl EncodeMetric for Histogram {
+    fn encode(&self, mut encoder: MetricEncoder) -> std::fmt::Result {
+        let counts = self.0.buckets.iter().map(|count| count.load(Relaxed));
+        let buckets: Vec<_> = BOUNDS.into_iter().zip(counts).collect();
+        let sum = Duration::from_micros(self.0.micros.load(Relaxed)).as_secs_f64();
+        encoder.encode_histogram::<NoLabelSet>(sum, buckets.iter().map(|(_, count)| count).sum(), &buckets, None)
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Histogram
+    }
+}

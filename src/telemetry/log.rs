@@ -1,0 +1,73 @@
+//! The log, and its one audit line for each request.
+
+use std::{fmt::Display, sync::Arc};
+
+use tracing::Level;
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use super::Metrics;
+use crate::protocol::Error;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+/// Logs to standard error, unless the program already has a subscriber.
+pub fn start_logging(format: LogFormat, level: LogLevel) {
+    let level = match level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+        LogLevel::Trace => Level::TRACE,
+    };
+    // Libraries stay silent at every level: they log URLs, headers and payloads.
+    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let lines = match format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    let _ = tracing_subscriber::registry().with(ours).with(lines).try_init();
+}
+
+/// Who asked for what. An edge fills it in as it reads the request.
+pub struct Audit<Session> {
+    pub via: &'static str,
+    pub who: Option<Arc<str>>,
+    pub action: &'static str,
+    /// Displays as a short hash.
+    pub session: Option<Session>,
+}
+
+impl<Session: Display> Audit<Session> {
+    pub fn new(via: &'static str, action: &'static str) -> Self {
+        Self { via, who: None, action, session: None }
+    }
+
+    pub fn record(&self, metrics: &Metrics, refusal: Option<&Error>) {
+        if let Some(error) = refusal {
+            metrics.count_rejection(error.reason);
+        }
+        // `who` is recorded as a string, which both formats quote and escape.
+        tracing::info!(
+            via = self.via,
+            who = self.who.as_deref().unwrap_or("unknown"),
+            action = self.action,
+            session = self.session.as_ref().map(tracing::field::display),
+            outcome = refusal.map_or("ACCEPTED", |error| error.reason.name()),
+            "audit"
+        );
+    }
+}

@@ -1,0 +1,82 @@
+//! Real NATS servers: one, or a cluster.
+
+use std::{
+    net::TcpListener,
+    process::{Command, Stdio},
+};
+
+use super::*;
+
+pub struct Nats {
+    pub servers: Vec<NatsServer>,
+    files: Files,
+}
+
+pub struct NatsServer {
+    pub name: String,
+    pub address: String,
+    pub process: Process,
+}
+
+impl Nats {
+    /// `config` is added to each server's configuration.
+    pub async fn start(count: usize, config: &str) -> Self {
+        let files = Files::new();
+        let ports: Vec<_> = (0..count).map(|_| (spare_port(), spare_port())).collect();
+        let routes: Vec<_> = ports.iter().map(|(_, route)| format!("nats://127.0.0.1:{route}")).collect();
+        let servers = ports.iter().enumerate().map(|(index, (port, route))| {
+            let (name, address) = (format!("n{index}"), format!("127.0.0.1:{port}"));
+            // Unadvertised, so that a replica behind a proxy finds no way around it.
+            let cluster = format!(
+                "cluster {{ name: test, listen: \"127.0.0.1:{route}\", no_advertise: true, routes: {routes:?} }}"
+            );
+            let cluster = if count > 1 { cluster.as_str() } else { "" };
+            let storage = format!("jetstream {{ store_dir: {:?}, max_file_store: 1GB }}", files.path(&name));
+            let path = files.write(
+                &format!("{name}.conf"),
+                format!("server_name: {name}\nlisten: {address:?}\n{storage}\n{cluster}\n{config}"),
+            );
+            NatsServer { name, address, process: spawn(&path) }
+        });
+        let nats = Self { servers: servers.collect(), files };
+        for server in &nats.servers {
+            eventually(async || tokio::net::TcpStream::connect(&server.address).await.is_ok()).await;
+        }
+        nats
+    }
+
+    pub fn url(&self) -> String {
+        self.servers.iter().map(|it| format!("nats://{}", it.address)).collect::<Vec<_>>().join(",")
+    }
+
+    /// A sidecar on these servers, once it is ready.
+    pub async fn replica(&self, flags: &[&str]) -> Sidecar {
+        let copies = format!("--nats-replicas={}", self.servers.len());
+        let replica = Sidecar::start(&[&["--nats-url", &self.url(), &copies], flags].concat());
+        replica.until_ready().await;
+        replica
+    }
+
+    pub fn restart(&mut self, index: usize) {
+        let server = &mut self.servers[index];
+        server.process.kill();
+        server.process = spawn(&self.files.path(&format!("{}.conf", server.name)));
+    }
+}
+
+fn spawn(config: &str) -> Process {
+    Process(
+        Command::new("nats-server")
+            .args(["-c", config])
+            .stderr(Stdio::null())
+            .spawn()
+            .expect("nats-server is not on PATH"),
+    )
+}
+
+/// A free port below the ephemeral range, so that nothing takes it while its server restarts.
+pub fn spare_port() -> u16 {
+    static NEXT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+    let next = || 10_000 + (std::process::id() * 97 + NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed)) % 20_000;
+    std::iter::repeat_with(|| next() as u16).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}

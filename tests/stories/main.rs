@@ -1,0 +1,22 @@
+//! Stories of the product, told to the real binary over real sockets.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+
+#[macro_use]
+mod harness;
+
+mod access;
+mod clients;
+mod content;
+mod contexts;
+mod events;
+mod grpc_calls;
+mod grpc_resources;
+mod grpc_streams;
+mod limits;
+mod operations;
+mod races;
+mod settings;
+mod subscriptions;
+mod sync_errors;
+mod tls;
