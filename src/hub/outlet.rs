@@ -95,7 +95,7 @@ impl Outlet {
 
     /// Follows a change to the subscription of a socket.
     pub fn follow_member(&mut self, change: Option<&Change>, session: &Session, commons: &Commons) {
-        let (Role::Socket(id), Phase::Pending | Phase::Flowing) = (&self.role, &self.phase) else { return };
+        let Role::Socket(id) = &self.role else { return };
         let Some(member) = session.member(id) else {
             let reason = match change {
                 Some(Change::Unsubscribed { reason, .. }) => reason,
@@ -104,7 +104,7 @@ impl Outlet {
             return self.end(Ending::Denied(frame::denial(session.topic(), &self.follower.events, reason)));
         };
         let is_ours = member.connection == Some(self.connection);
-        if !self.is_flowing() && is_ours {
+        if matches!(self.phase, Phase::Pending) && is_ours {
             self.phase = Phase::Flowing;
             self.confirm(member, session);
             self.bring_up_to_date(session, commons);

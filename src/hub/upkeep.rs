@@ -8,7 +8,7 @@ use std::{
 use futures_util::future::join_all;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::{Ending, Hub, Room, SessionKey, outlet::Phase, shutting_down};
+use super::{Ending, Hub, Room, SessionKey, shutting_down};
 use crate::{protocol::Reason, session::Command};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -68,7 +68,7 @@ impl Hub {
             match (self.order.commit(room, &chore).await, chore) {
                 (Err(error), _) if error.reason == Reason::HubUnavailable => return,
                 (_, Command::Disconnect { connection, .. }) => {
-                    room.with_outlet(connection, |outlet, _, _| outlet.phase = Phase::Ended);
+                    room.with_outlet(connection, |outlet, _, _| outlet.end(Ending::Replaced));
                 }
                 (Err(error), Command::Subscribe { connection: Some(connection), .. }) => {
                     room.with_outlet(connection, |outlet, _, _| outlet.end(Ending::Failed(error)));

@@ -17,12 +17,12 @@ stories!([memory] {
 });
 
 async fn an_event_past_a_limit_of_size_depth_or_entries_is_too_large(way: Way) {
-    let hub = way.start(&["--max-event-bytes=300KiB", "--max-json-depth=10", "--max-bundle-entries=2"]).await;
+    let hub = way.start(&["--max-event-bytes=300KiB", "--max-json-depth=20", "--max-bundle-entries=2"]).await;
     let version = hub.publish_for_version(&open_report("r1", "p1")).await;
     hub.post(&filler(4 << 20)).await.refused(413, "TOO_LARGE", "307200 bytes");
     let nested = |levels| event(MARKER, (0..levels).fold(json!(1), |inner, _| json!([inner])));
-    hub.publish(&nested(8)).await;
-    hub.post(&nested(9)).await.refused(413, "TOO_LARGE", "10 levels");
+    hub.publish(&nested(18)).await;
+    hub.post(&nested(19)).await.refused(413, "TOO_LARGE", "20 levels");
     hub.post_to("", "[".repeat(100_000) + &"]".repeat(100_000)).await.refused(413, "TOO_LARGE", "levels");
     hub.post(&update(&version, ["a", "b", "c"].map(|id| put(observation(id))))).await.refused(
         413,

@@ -19,12 +19,12 @@ impl SigningKey {
     }
 
     pub fn jwk(&self) -> Value {
-        with(json!(Jwk::from_encoding_key(&self.key(), Algorithm::ES256).unwrap()), "/kid", self.id.as_str())
+        with(json!(Jwk::from_encoding_key(&self.key(), Algorithm::ES384).unwrap()), "/kid", self.id.as_str())
     }
 
     /// A token that may do everything, but for `changes`. A `null` removes a claim.
     pub fn token(&self, changes: Value) -> String {
-        let mut header = Header::new(Algorithm::ES256);
+        let mut header = Header::new(Algorithm::ES384);
         header.kid = Some(self.id.clone());
         jsonwebtoken::encode(&header, &claims(changes), &self.key()).unwrap()
     }
