@@ -34,6 +34,7 @@ mod protocol;
 mod server;
 mod session;
 mod telemetry;
+mod upstream;
 
 pub use config::{Settings, SettingsError};
 pub use server::Server;

@@ -19,6 +19,7 @@ use crate::{
     hub::{Hub, Memory},
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
     telemetry::{Budget, Metrics},
+    upstream::Upstream,
 };
 
 /// A running sidecar. Dropping it closes its listeners; [`Server::shut_down`] also says goodbye.
@@ -86,6 +87,16 @@ impl Server {
                 drain: drain.clone(),
             };
             tokio::spawn(site.serve(listener));
+        }
+
+        for named in settings.upstreams {
+            for state in ["live", "reconnecting"] {
+                metrics.upstream_links(&named.upstream.name, state);
+            }
+            hubs.insert(
+                named.name,
+                Hub::start(named.hub, budget.clone(), metrics.clone(), Arc::new(Upstream::new(named.upstream))),
+            );
         }
 
         let edge = GrpcEdge { hubs: hubs.clone(), bodies, metrics: metrics.clone() };

@@ -37,6 +37,8 @@ impl Problems {
 #[derive(Default)]
 pub struct Given {
     values: BTreeMap<String, Value>,
+    /// The file's `[upstreams.NAME]` tables.
+    pub upstreams: toml::Table,
 }
 
 struct Value {
@@ -66,7 +68,12 @@ pub fn gather<F: CommandFactory>(
         }
     }
     let path = given.values.get("config").and_then(|it| it.texts.last()).cloned();
-    if let Some(table) = path.and_then(|path| problems.check("--config", read_toml(path.as_ref()))) {
+    if let Some(mut table) = path.and_then(|path| problems.check("--config", read_toml(path.as_ref()))) {
+        match table.remove("upstreams") {
+            Some(toml::Value::Table(upstreams)) => given.upstreams = upstreams,
+            Some(_) => problems.add("`upstreams` in the file", "must be tables, such as [upstreams.ris]"),
+            None => {}
+        }
         given.add_table(table, |key| (key.into(), format!("`{key}` in the file")), problems);
     }
     Ok(given)
@@ -147,7 +154,7 @@ impl Given {
                 Value { origin: format!("--{name}"), texts: texts.skip(skipped).map(Into::into).collect() },
             ))
         });
-        Self { values: values.collect() }
+        Self { values: values.collect(), ..Self::default() }
     }
 }
 

@@ -2,12 +2,14 @@
 
 mod flags;
 mod layers;
+mod upstream;
 mod values;
 
 use std::{ffi::OsString, fmt, path::PathBuf, time::Duration};
 
 use flags::Flags;
-use layers::Problems;
+use layers::{Problems, Variables};
+use upstream::{Checker, NamedUpstream};
 
 use crate::{
     auth::{KeySource, TokenSettings},
@@ -30,6 +32,7 @@ pub struct Settings {
     pub(crate) fhircast: HttpSettings,
     pub(crate) tokens: Option<TokenSettings>,
     pub(crate) hub: HubSettings,
+    pub(crate) upstreams: Vec<NamedUpstream>,
     pub(crate) connections: ConnectionLimits,
     pub(crate) body_timeout: Duration,
     pub(crate) max_total_bytes: usize,
@@ -74,18 +77,26 @@ impl Settings {
         telemetry::start_logging(self.log.0, self.log.1);
     }
 
-    fn read(arguments: Vec<OsString>, variable: layers::Variables<'_>) -> Result<Self, SettingsError> {
+    fn read(arguments: Vec<OsString>, variable: Variables<'_>) -> Result<Self, SettingsError> {
         let mut problems = Problems::default();
         let mut given = layers::gather::<Flags>(arguments, variable, &mut problems)?;
         let flags: Flags = given.take_flags(&mut problems)?;
-        let settings = Self::check(flags, &mut problems);
+        let mut settings = Self::check(&flags, &mut problems);
+        let mut checker = Checker {
+            hub: &settings.hub,
+            ping_interval: flags.behaviour.ping_interval,
+            variable,
+            problems: &mut problems,
+        };
+        settings.upstreams.extend(checker.check("", &flags.upstream, "--upstream-"));
+        settings.upstreams.extend(given.upstreams.into_iter().filter_map(|(name, table)| checker.table(&name, table)));
         problems.into_result().map(|()| settings)
     }
 
-    fn check(flags: Flags, problems: &mut Problems) -> Self {
-        let Flags { listeners, behaviour, access, limits, operation, .. } = &flags;
+    fn check(flags: &Flags, problems: &mut Problems) -> Self {
+        let Flags { listeners, behaviour, access, limits, operation, .. } = flags;
         let tokens = tokens(access, problems);
-        let serves_a_hub = true;
+        let serves_a_hub = flags.upstream.upstream.is_none();
         if serves_a_hub && !listeners.http_addr.is_local() && !access.checks_tokens() && !access.allow_anonymous {
             problems.add(
                 "--http-addr",
@@ -123,7 +134,8 @@ impl Settings {
                 ping_interval: behaviour.ping_interval,
             },
             tokens,
-            hub: hub(&flags),
+            hub: hub(flags),
+            upstreams: Vec::new(),
             connections: ConnectionLimits {
                 max_connections: limits.max_connections,
                 header_timeout: limits.header_timeout,

@@ -9,7 +9,7 @@ use axum::{
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use super::{HttpSettings, header_text};
-use crate::protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason};
+use crate::protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason, VERSION_HEADER};
 
 pub fn allow(router: Router, origins: &[String]) -> Router {
     if origins.is_empty() {
@@ -21,7 +21,7 @@ pub fn allow(router: Router, origins: &[String]) -> Router {
         .allow_methods([Method::GET, Method::POST])
         // Clients send headers of their own, such as X-Medplum.
         .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([ERROR_HEADER, REPEAT_HEADER].map(HeaderName::from_static))
+        .expose_headers([ERROR_HEADER, REPEAT_HEADER, VERSION_HEADER].map(HeaderName::from_static))
         .max_age(Duration::from_secs(600));
     router.layer(cors)
 }

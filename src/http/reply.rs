@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::{
     fhir::RawJson,
-    protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason},
+    protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason, VERSION_HEADER},
     session::Answer,
     telemetry::Tally,
 };
@@ -45,5 +45,6 @@ pub fn error(error: &Error) -> Response {
         Reason::LimitReached | Reason::HubUnavailable => Some([(header::RETRY_AFTER, "1")]),
         _ => None,
     };
-    (error.reason.http_status(), headers, advice, format!("{}\n", error.message)).into_response()
+    let version = error.current_version.as_deref().map(|version| [(VERSION_HEADER, version)]);
+    (error.reason.http_status(), headers, advice, version, format!("{}\n", error.message)).into_response()
 }

@@ -77,6 +77,11 @@ impl Reason {
         self.row().2
     }
 
+    /// Whether a hub that gives it has first seen that the request is no retry.
+    pub fn is_checked_after_retries(self) -> bool {
+        !matches!(self, Self::Unauthenticated | Self::Forbidden | Self::LimitReached | Self::HubUnavailable)
+    }
+
     /// `message` names the field and the mend. It never quotes a topic, endpoint or resource.
     pub fn because(self, message: impl Into<String>) -> Error {
         Error { reason: self, message: message.into(), current_version: None }

@@ -33,6 +33,10 @@ pub fn heartbeat(id: Arc<str>, at: SystemTime, topic: Arc<str>, period: Duration
     Event::notice(id, at, topic, EventName::Heartbeat, RawJson::from_value(&context))
 }
 
+pub fn acknowledgement(id: &str, status: u16) -> RawJson {
+    RawJson::from_value(&json!({"id": id, "status": status}))
+}
+
 /// A subscriber's answer to an event.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Acknowledgement {

@@ -3,10 +3,12 @@
 mod action;
 pub mod compose;
 mod context;
+mod current;
 mod error;
 mod event;
 pub mod frame;
 mod name;
+mod notice;
 mod request;
 mod scope;
 mod subscription;
@@ -17,9 +19,11 @@ mod update;
 
 pub use action::Action;
 pub use context::{Entry, key_for};
+pub use current::{Current, Fetched};
 pub use error::{Error, Reason};
 pub use event::Event;
 pub use name::{EventFilter, EventName, Verb};
+pub use notice::Notice;
 pub use request::{EventLimits, Fingerprint, Origin, Request, read_json};
 pub use scope::{Access, Grant, Scopes};
 pub use subscription::{Mode, SubscriptionRequest};
@@ -33,6 +37,8 @@ pub const DISCOVERY_PATH: &str = ".well-known/fhircast-configuration";
 pub const ERROR_HEADER: &str = "fhircast-error";
 /// The response header that marks the answer to a retry, and holds the version that it made.
 pub const REPEAT_HEADER: &str = "fhircast-repeat";
+/// The response header that holds the current version, with a version conflict.
+pub const VERSION_HEADER: &str = "fhircast-current-version";
 
 /// Whose rules apply.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]

@@ -30,9 +30,15 @@ impl Session {
         }
     }
 
-    /// The first answer, if `request` is a retry.
-    pub fn first_answer(&self, request: &Request) -> Option<Answer> {
-        self.retries.answer(request.fingerprint)
+    /// The first answer, if `request` is a retry that needs nothing more.
+    pub fn settled_answer(&self, request: &Request) -> Option<Answer> {
+        self.retries.answer(request.fingerprint).filter(|_| self.resend_of(request).is_none())
+    }
+
+    /// The latest open or close, if `request` sent it and a SyncError has named it since.
+    pub fn resend_of(&self, request: &Request) -> Option<&Event> {
+        let latest = self.latest_switch.as_ref()?;
+        (latest.disputed && latest.fingerprint == Some(request.fingerprint)).then_some(&latest.event)
     }
 
     /// The event of `request`. A gRPC close names only its anchor, and gets that context's resources.
@@ -46,10 +52,11 @@ impl Session {
     }
 
     fn publish(&self, request: &Request, moment: &Moment) -> Result<Decision, Error> {
-        if let Some(answer) = self.first_answer(request) {
-            let latest = self.latest_switch.as_ref();
-            let is_resend = latest.is_some_and(|it| it.disputed && it.fingerprint == Some(request.fingerprint));
-            return Ok(Decision { changes: is_resend.then_some(Change::Resent).into_iter().collect(), answer });
+        if let Some(answer) = self.retries.answer(request.fingerprint) {
+            return Ok(Decision {
+                changes: self.resend_of(request).map(|_| Change::Resent).into_iter().collect(),
+                answer,
+            });
         }
         let origin = request.origin;
         if matches!(request.event.action(), Action::Update(..)) && request.event.version.is_none() {

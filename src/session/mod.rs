@@ -14,6 +14,7 @@ mod identity;
 mod member;
 mod membership;
 mod merge;
+mod mirror;
 #[cfg(test)]
 mod model_test;
 mod retries;
@@ -28,6 +29,7 @@ pub use context::Context;
 pub use follower::{Follower, implied_opens};
 use indexmap::IndexMap;
 pub use member::{Channel, ConnectionId, Member, MemberId, Terms};
+pub use mirror::Fit;
 use retries::Retries;
 pub use rules::Rules;
 use serde::{Deserialize, Serialize};

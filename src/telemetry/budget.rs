@@ -44,6 +44,10 @@ impl Budget {
         self.grow(&mut share, bytes).map(|()| share)
     }
 
+    pub fn is_overdrawn(&self) -> bool {
+        self.used() > self.limit
+    }
+
     pub fn is_tight(&self) -> bool {
         self.used() > self.limit / 4 * 3
     }

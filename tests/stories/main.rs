@@ -20,3 +20,6 @@ mod settings;
 mod subscriptions;
 mod sync_errors;
 mod tls;
+mod upstream_credentials;
+mod upstream_dialects;
+mod upstream_link;

@@ -9,6 +9,7 @@ mod mock;
 mod nats;
 mod pki;
 mod proxy;
+mod scripted;
 mod service;
 mod sidecar;
 
@@ -24,6 +25,7 @@ pub use mock::*;
 pub use nats::*;
 pub use pki::*;
 pub use proxy::*;
+pub use scripted::*;
 pub use serde_json::{Value, json};
 pub use service::*;
 pub use sidecar::*;

@@ -1,0 +1,64 @@
+//! What a hub sends down a subscriber's WebSocket.
+
+use super::{Event, EventFilter, EventLimits, EventName, read_json};
+use crate::fhir::Object;
+
+#[derive(Debug)]
+pub enum Notice {
+    Event(Event),
+    /// Any part of it may be missing.
+    Confirmation {
+        events: Option<EventFilter>,
+        lease_seconds: Option<u64>,
+    },
+    Denial {
+        reason: String,
+    },
+    /// An event that could not be read, with what is known of it.
+    Unreadable {
+        id: Option<String>,
+        name: Option<EventName>,
+    },
+    /// A frame that is no event, or an event of another topic.
+    Other,
+}
+
+impl Notice {
+    pub fn read(frame: &[u8], topic: &str, limits: &EventLimits) -> Self {
+        let Ok(json) = read_json(frame) else {
+            let was_an_event = frame.windows("hub.event".len()).any(|it| it == b"hub.event");
+            return if was_an_event { Self::Unreadable { id: None, name: None } } else { Self::Other };
+        };
+        let members = json.view().object().unwrap_or_default();
+        let is_elsewhere = |object: &Object<'_>| object.string("hub.topic").is_some_and(|it| it.trim() != topic);
+        match members.object("event") {
+            Some(definition) if is_elsewhere(&definition) => Self::Other,
+            Some(definition) => match limits.check(&json).and_then(|()| Event::from_members(&json, &members)) {
+                Ok(event) => Self::Event(event),
+                Err(_) => Self::Unreadable {
+                    id: members.string("id").map(String::from),
+                    name: definition.string("hub.event").map(|it| EventName::parse(&it)),
+                },
+            },
+            None if is_elsewhere(&members) => Self::Other,
+            None => Self::about_subscription(&members),
+        }
+    }
+
+    fn about_subscription(members: &Object<'_>) -> Self {
+        match members.string("hub.mode").unwrap_or_default().to_ascii_lowercase().as_str() {
+            "subscribe" => {
+                let listed = members.string("hub.events");
+                let lease = members.get("hub.lease_seconds").map(|it| it.string().unwrap_or(it.text().into()));
+                Self::Confirmation {
+                    events: listed.and_then(|it| EventFilter::parse("hub.events", it.split(',')).ok()),
+                    lease_seconds: lease.and_then(|it| it.parse().ok()),
+                }
+            }
+            "denied" => {
+                Self::Denial { reason: members.string("hub.reason").unwrap_or("no reason given".into()).into() }
+            }
+            _ => Self::Other,
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! The task that keeps one subscription alive: joining, renewing, rejoining and leaving.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use tokio::{
+    sync::mpsc::Receiver,
+    time::{Instant, sleep, sleep_until},
+};
+
+use super::{
+    client::{HubClient, quote},
+    mirror::{Cause, Mirror},
+    socket::Socket,
+    tether::{State, Tether, Wish},
+};
+use crate::{
+    protocol::{Error, EventFilter, EventName, Notice, Reason},
+    telemetry::Tally,
+};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
+/// A link that lasted this long was sound: its next failure is a first one.
+const SETTLED: Duration = Duration::from_secs(10);
+
+pub async fn run(tether: Arc<Tether>, wishes: Receiver<Wish>, client: Arc<HubClient>) {
+    let mut link = Link {
+        mirror: Mirror::new(tether.clone(), client.clone()),
+        tether: tether.clone(),
+        client,
+        wishes,
+        usual: Vec::new(),
+        asked: EventFilter::default(),
+        endpoint: None,
+        renew_at: Instant::now(),
+        connections: 0,
+    };
+    let mut socket = None;
+    if let Some(error) = tether.left.run_until_cancelled(link.keep_up(&mut socket)).await {
+        link.log("the hub ended a subscription", &error);
+        tether.set(State::Ended(error));
+    }
+    link.wishes.close();
+    link.turn_wishes_down();
+    link.leave(socket).await;
+}
+
+struct Link {
+    tether: Arc<Tether>,
+    client: Arc<HubClient>,
+    mirror: Mirror,
+    wishes: Receiver<Wish>,
+    usual: Vec<EventName>,
+    asked: EventFilter,
+    endpoint: Option<String>,
+    renew_at: Instant,
+    connections: u64,
+}
+
+impl Link {
+    /// Returns the error that trying again does not cure.
+    async fn keep_up(&mut self, socket: &mut Option<Socket>) -> Error {
+        let (mut backoff, mut was_denied) = (FIRST_BACKOFF, false);
+        let mut counted = self.count_as("reconnecting");
+        loop {
+            let began = Instant::now();
+            let Err(error) = self.serve(socket, &mut counted).await;
+            counted = self.count_as("reconnecting");
+            if began.elapsed() > SETTLED {
+                (backoff, was_denied) = (FIRST_BACKOFF, false);
+            }
+            let denial = socket.as_ref().and_then(|it| it.inbox.iter().find_map(|it| self.denial(it)));
+            let error = match denial {
+                // A denial may only mean that the lease or its token ran out.
+                Some(denial) if !std::mem::replace(&mut was_denied, true) => {
+                    self.endpoint = None;
+                    Error::unavailable(denial.message)
+                }
+                Some(denial) => return denial,
+                None if error.reason == Reason::HubUnavailable => error,
+                None => return error,
+            };
+            if self.tether.connection().is_some() || backoff == FIRST_BACKOFF {
+                self.log("the hub is out of reach", &error);
+            }
+            self.tether.set(State::Down(error));
+            self.turn_wishes_down();
+            if let Some(lost) = socket.take() {
+                self.mirror.settle_echoes(lost.inbox);
+            }
+            sleep(FIRST_BACKOFF.mul_f64(fastrand::f64()) + FIRST_BACKOFF / 2).await;
+            let rest = (backoff - FIRST_BACKOFF).mul_f64(0.45 + fastrand::f64() / 2.0);
+            let _ = tokio::time::timeout(rest, self.tether.hurry.notified()).await;
+            backoff = MAX_BACKOFF.min(backoff * 2);
+        }
+    }
+
+    /// Joins, and follows the hub until something fails.
+    async fn serve(&mut self, slot: &mut Option<Socket>, counted: &mut Tally) -> Result<Infallible, Error> {
+        self.usual = self.client.usual_events().await?;
+        let endpoint = self.subscribe(self.events(), self.endpoint.clone()).await?;
+        let connected = Socket::connect(endpoint, &self.client, &self.tether.room).await;
+        let socket = slot.insert(connected?);
+        self.connections += 1;
+        self.resync(socket, Cause::Joined(self.connections)).await?;
+        *counted = self.count_as("live");
+        loop {
+            self.work_off(socket).await?;
+            tokio::select! {
+                step = socket.step() => step?,
+                Some(wish) = self.wishes.recv() => self.grant_wishes(wish, socket).await?,
+                () = sleep_until(self.renew_at) => self.renew(socket, self.asked.clone(), Cause::Renewed).await?,
+            }
+        }
+    }
+
+    /// Deals with everything in the inbox.
+    async fn work_off(&mut self, socket: &mut Socket) -> Result<(), Error> {
+        loop {
+            self.read_confirmations(socket)?;
+            match self.mirror.follow(&mut socket.inbox)? {
+                Some(cause) => self.resync(socket, cause).await?,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    async fn resync(&mut self, socket: &mut Socket, cause: Cause) -> Result<(), Error> {
+        socket.drain().await?;
+        self.read_confirmations(socket)?;
+        let arrived_before = socket.inbox.len();
+        let max_bytes = self.tether.room.commons.settings.rules.max_bytes * 2;
+        let current = socket.during(self.client.current(&self.tether.room.address, max_bytes)).await??;
+        socket.drain().await?;
+        self.read_confirmations(socket)?;
+        self.mirror.reconcile(cause, current, &mut socket.inbox, arrived_before);
+        Ok(())
+    }
+
+    /// Takes confirmations out of the inbox. A denial stays there, and is an error.
+    fn read_confirmations(&mut self, socket: &mut Socket) -> Result<(), Error> {
+        socket.inbox.retain(|notice| {
+            let Notice::Confirmation { events, lease_seconds } = notice else { return true };
+            self.tether.grant(events.clone().unwrap_or(self.asked.clone()));
+            self.schedule_renewal(lease_seconds.map_or(Duration::MAX, Duration::from_secs));
+            false
+        });
+        socket.inbox.iter().find_map(|notice| self.denial(notice)).map_or(Ok(()), Err)
+    }
+
+    async fn grant_wishes(&mut self, first: Wish, socket: &mut Socket) -> Result<(), Error> {
+        let wishes: Vec<_> = [first].into_iter().chain(std::iter::from_fn(|| self.wishes.try_recv().ok())).collect();
+        let (events, mut outcome) = (self.events(), Ok(()));
+        let added: Vec<_> = events.names().filter(|name| !self.asked.wants(name)).collect();
+        if !added.is_empty() {
+            // The hub may replay opens of the new types, which are history and not news.
+            let cause = if added.iter().any(|name| name.switches_context()) { Cause::Gap } else { Cause::Renewed };
+            match self.renew(socket, events.clone(), cause).await {
+                Err(error) if [Reason::RejectedByHub, Reason::InvalidRequest].contains(&error.reason) => {
+                    self.tether.want_only(&self.asked);
+                    outcome = Err(error);
+                }
+                renewed => renewed?,
+            }
+        }
+        if wishes.iter().any(|wish| wish.refetch) {
+            self.resync(socket, Cause::Doubt).await
+        } else {
+            socket.drain().await
+        }?;
+        self.work_off(socket).await?;
+        wishes.into_iter().for_each(|wish| drop(wish.done.send(outcome.clone())));
+        Ok(())
+    }
+
+    /// Some hubs answer with a new endpoint. Both sockets are then open for a moment, so nothing falls between.
+    async fn renew(&mut self, socket: &mut Socket, events: EventFilter, cause: Cause) -> Result<(), Error> {
+        let endpoint = self.subscribe(events, Some(socket.endpoint.clone())).await?;
+        if is_same_endpoint(&endpoint, &socket.endpoint) {
+            return if cause == Cause::Gap { self.resync(socket, cause).await } else { Ok(()) };
+        }
+        let mut old = std::mem::replace(socket, Socket::connect(endpoint, &self.client, &self.tether.room).await?);
+        let is_whole = old.drain().await.is_ok();
+        let mut carried = std::mem::take(&mut old.inbox);
+        carried.retain(|notice| matches!(notice, Notice::Event(_) | Notice::Unreadable { .. }));
+        let (client, address, asked) = (self.client.clone(), self.tether.room.address.clone(), self.asked.clone());
+        tokio::spawn(async move {
+            client.unsubscribe(&address, &asked, &old.endpoint).await;
+            old.close().await;
+        });
+        socket.drain().await?;
+        let has_news = self.mirror.merge(carried, &mut socket.inbox);
+        if is_whole && !has_news && cause == Cause::Renewed {
+            Ok(())
+        } else {
+            self.resync(socket, if has_news { Cause::Gap } else { Cause::Doubt }).await
+        }
+    }
+
+    /// Renews `endpoint` if the hub still knows it, and otherwise subscribes anew.
+    async fn subscribe(&mut self, events: EventFilter, endpoint: Option<String>) -> Result<String, Error> {
+        let address = &self.tether.room.address;
+        let mut outcome = self.client.subscribe(address, &events, endpoint.as_deref()).await;
+        let is_forgotten = |error: &Error| [Reason::InvalidRequest, Reason::RejectedByHub].contains(&error.reason);
+        if endpoint.is_some() && outcome.as_ref().is_err_and(is_forgotten) {
+            outcome = self.client.subscribe(address, &events, None).await;
+        }
+        // A session that was joined before is worth waiting for.
+        let endpoint = outcome.map_err(|error| match error.reason {
+            Reason::LimitReached | Reason::RejectedByHub
+                if self.connections > 0 && self.tether.connection().is_none() =>
+            {
+                Error::unavailable(error.message)
+            }
+            _ => error,
+        })?;
+        self.tether.grant(events.clone());
+        (self.asked, self.endpoint) = (events, Some(endpoint.clone()));
+        self.schedule_renewal(Duration::MAX);
+        Ok(endpoint)
+    }
+
+    async fn leave(&self, socket: Option<Socket>) {
+        if let Some(endpoint) = &self.endpoint {
+            self.client.unsubscribe(&self.tether.room.address, &self.asked, endpoint).await;
+        }
+        if let Some(socket) = socket {
+            socket.close().await;
+        }
+    }
+
+    fn events(&self) -> EventFilter {
+        let mut names = self.usual.clone();
+        names.extend(self.tether.wanted().into_iter().filter(|name| !self.usual.contains(name)));
+        // A hub may know an event by one spelling only.
+        let spelling = |name: &EventName| {
+            self.client.settings.events.spelling(name).cloned().unwrap_or_else(|| name.to_string().into())
+        };
+        names.iter().map(spelling).collect::<Vec<_>>().into()
+    }
+
+    fn schedule_renewal(&mut self, granted: Duration) {
+        self.renew_at =
+            Instant::now() + (granted.min(self.client.settings.lease) * 2 / 3).max(Duration::from_millis(500));
+    }
+
+    fn denial(&self, notice: &Notice) -> Option<Error> {
+        let Notice::Denial { reason } = notice else { return None };
+        let words = quote(reason, &[self.endpoint.as_deref().unwrap_or_default(), &self.tether.room.address.topic]);
+        Some(Reason::RejectedByHub.because(format!("the hub denied the subscription: {words}")))
+    }
+
+    fn turn_wishes_down(&mut self) {
+        while self.wishes.try_recv().is_ok() {}
+    }
+
+    fn count_as(&self, state: &str) -> Tally {
+        Tally::new(&self.tether.room.commons.metrics.upstream_links(&self.client.settings.name, state), 1)
+    }
+
+    /// An error that quotes the hub is logged by its reason alone.
+    fn log(&self, what: &str, error: &Error) {
+        let cause = error.message.split_once(": \"").map_or(error.message.as_str(), |(ours, _)| ours);
+        tracing::warn!(hub = self.client.settings.name, session = %self.tether.room.address.key, reason = error.reason.name(), cause, "{what}");
+    }
+}
+
+/// Replicas of one hub may each put their own host before the same path.
+fn is_same_endpoint(new: &str, old: &str) -> bool {
+    new.splitn(4, '/').last() == old.splitn(4, '/').last()
+}

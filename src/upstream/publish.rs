@@ -1,0 +1,202 @@
+//! One call's event, from posting it to knowing what became of it.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use super::{
+    client::{HubClient, Posted, Refusal},
+    echo::{Owed, Verdict, is_unchecked},
+    tether::Tether,
+};
+use crate::{
+    protocol::{Action, Error, Event, Origin, Reason, Request},
+    session::Answer,
+};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// Succeeds only once the hub has echoed the event: a 202 may still be followed by a SyncError.
+pub async fn publish(client: &HubClient, tether: &Tether, request: &Request) -> Result<Answer, Error> {
+    let connection = tether.until_live().await?;
+    let earlier = tether.echoes.find(request.fingerprint);
+    let call = Call {
+        owed: match earlier {
+            Some(owed) => owed,
+            None => {
+                let event = prepare(client, tether, request).await?;
+                if let Some(answer) = tether.room.read(|session| session.settled_answer(request)) {
+                    return Ok(answer);
+                }
+                tether.echoes.expect(event, request.fingerprint, connection)?
+            }
+        },
+        client,
+        tether,
+    };
+    let owed = call.owed.clone();
+    let outcome = call.run().await;
+    if !outcome.as_ref().is_err_and(|error| error.reason == Reason::HubUnavailable) {
+        tether.echoes.forget(&owed);
+    }
+    outcome
+}
+
+/// The event to post, unless the hub could not check it or would never echo it.
+async fn prepare(client: &HubClient, tether: &Tether, request: &Request) -> Result<Event, Error> {
+    let event = &request.event;
+    let is_versioned = || {
+        let context = tether.room.read(|session| Some(session.context(event.action().anchor()?)?.version.is_some()));
+        context.unwrap_or_else(|| client.seems_to_assign_versions())
+    };
+    let needs_versions = matches!(event.action(), Action::Update(..)) || event.version.is_some();
+    if !tether.hears(&event.name) || matches!(event.action(), Action::Close(_)) || (needs_versions && !is_versioned()) {
+        tether.catch_up().await?;
+    }
+    if needs_versions && !is_versioned() {
+        return Err(Reason::UnsupportedByHub
+            .because("the hub assigns no versions here, so version_id cannot be checked; nothing was sent"));
+    } else if needs_versions && event.version.is_none() {
+        return Err(Error::version_missing(request.origin));
+    } else if !tether.hears(&event.name) {
+        return Err(Reason::UnsupportedByHub
+            .because("the hub does not send this event to the sidecar, so its outcome could not be known"));
+    }
+    tether.room.read(|session| match session.resend_of(request) {
+        // As it was first posted: a hub knows a resend by its bytes.
+        Some(echo) => {
+            let mut resend = echo.clone();
+            resend.version = None;
+            Ok(resend)
+        }
+        None => Ok(session.in_time(session.completed(request)?)),
+    })
+}
+
+struct Call<'a> {
+    client: &'a HubClient,
+    tether: &'a Tether,
+    owed: Arc<Owed>,
+}
+
+impl Call<'_> {
+    async fn run(self) -> Result<Answer, Error> {
+        let body = self.owed.event.to_json().into_bytes();
+        loop {
+            let connection = self.until_back().await?;
+            if let Some(verdict) = self.verdict() {
+                return self.conclude(verdict).await;
+            }
+            self.owed.posts.fetch_add(1, Relaxed);
+            let posted = self.client.publish(&self.tether.room.address, body.clone());
+            let mut posted = std::pin::pin!(posted);
+            let posted = tokio::select! {
+                posted = &mut posted => posted,
+                verdict = self.until_verdict() => {
+                    // Reading the reply keeps its connection for the next call.
+                    let _ = tokio::time::timeout(RETRY_PAUSE, posted).await;
+                    return self.conclude(verdict).await;
+                }
+            };
+            match posted? {
+                Posted::Accepted => tokio::select! {
+                    verdict = self.until_verdict() => return self.conclude(verdict).await,
+                    () = self.tether.until_lost(connection) => {}
+                },
+                Posted::Repeat(version) => return self.repeated(version).await,
+                Posted::Refused(refusal) => return self.refused(refusal).await,
+                Posted::Unanswered => tokio::time::sleep(RETRY_PAUSE).await,
+            }
+        }
+    }
+
+    /// Nothing is posted while its echo could not be heard.
+    async fn until_back(&self) -> Result<u64, Error> {
+        loop {
+            match self.tether.until_live().await {
+                Ok(connection) => return Ok(connection),
+                Err(error) if self.owed.posts.load(Relaxed) == 0 => return Err(error),
+                Err(_) if self.tether.has_ended() => return Err(unknown_outcome()),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn verdict(&self) -> Option<Verdict> {
+        self.owed.verdict.borrow().clone()
+    }
+
+    async fn until_verdict(&self) -> Verdict {
+        let mut verdicts = self.owed.verdict.subscribe();
+        loop {
+            if let Some(verdict) = verdicts.borrow_and_update().clone() {
+                return verdict;
+            }
+            let _ = verdicts.changed().await;
+        }
+    }
+
+    async fn conclude(&self, verdict: Verdict) -> Result<Answer, Error> {
+        match verdict {
+            Verdict::Echoed(answer) => self.answered(answer),
+            Verdict::Disputed(words) => self.refused(self.client.dispute(&words, &self.tether.room.address)).await,
+        }
+    }
+
+    fn answered(&self, answer: Answer) -> Result<Answer, Error> {
+        let event = &self.owed.event;
+        if is_unchecked(event, &answer) {
+            return Err(Reason::UnsupportedByHub
+                .because("the hub passed the update on without checking or changing its version"));
+        }
+        let named = event.version.clone().filter(|_| matches!(event.action(), Action::Update(..)));
+        Ok(Answer { prior_version: answer.prior_version.clone().or(named), ..answer })
+    }
+
+    /// The hub says that it had applied this very request, and will not echo it again.
+    async fn repeated(&self, version: Option<Arc<str>>) -> Result<Answer, Error> {
+        let _ = self.tether.catch_up().await;
+        match self.verdict() {
+            Some(Verdict::Echoed(answer)) => self.answered(answer),
+            _ => self.answered(Answer { version, repeated: true, ..Answer::default() }),
+        }
+    }
+
+    async fn refused(&self, refusal: Refusal) -> Result<Answer, Error> {
+        // A hub that remembers no requests refuses the retry of an update that it has applied.
+        if self.owed.posts.load(Relaxed) > 1 {
+            let is_complete =
+                self.tether.catch_up().await.is_ok() && self.tether.connection() == Some(self.owed.connection);
+            if let Some(Verdict::Echoed(answer)) = self.verdict() {
+                return self.answered(answer);
+            } else if !is_complete && !refusal.remembers_requests {
+                return Err(unknown_outcome());
+            }
+        }
+        if refusal.error.reason == Reason::VersionConflict && refusal.error.current_version.is_some() {
+            return Err(Error::version_conflict(Origin::Grpc, refusal.error.current_version));
+        }
+        if refusal.may_be_stale && self.owed.event.version.is_some() {
+            let mut current = None;
+            for refetch in [false, true] {
+                let _ = if refetch { self.tether.refetch().await } else { self.tether.catch_up().await };
+                current = self
+                    .tether
+                    .room
+                    .read(|session| session.context(self.owed.event.action().anchor()?)?.version.clone());
+                if current.is_some() && current != self.owed.event.version {
+                    return Err(Error::version_conflict(Origin::Grpc, current));
+                }
+            }
+            if current.is_none() && self.tether.connection().is_none() {
+                return Err(Error::unavailable("the hub refused, and was lost before it showed why; try again"));
+            }
+        }
+        Err(refusal.error)
+    }
+}
+
+fn unknown_outcome() -> Error {
+    Error::unavailable("the link to the hub broke during the call, so the outcome is unknown; read the context to see")
+}

@@ -1,0 +1,188 @@
+//! The WebSocket to the hub: acknowledging, pinging, and knowing when all that was sent has arrived.
+
+use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{SinkExt, StreamExt};
+use tokio::{
+    net::TcpStream,
+    time::{Instant, sleep_until, timeout},
+};
+use tokio_rustls::TlsConnector;
+use tokio_websockets::{ClientBuilder, CloseCode, Limits, Message, WebSocketStream};
+use url::Url;
+
+use super::client::{HubClient, out_of_reach};
+use crate::{
+    hub::Room,
+    net::Stream,
+    protocol::{Error, EventLimits, EventName, Notice, Reason, frame},
+    telemetry::Tally,
+};
+
+pub struct Socket {
+    /// As the hub wrote it.
+    pub endpoint: String,
+    /// What has arrived and has not been dealt with.
+    pub inbox: VecDeque<Notice>,
+    /// What arrived since the inbox was last empty.
+    backlog: Tally,
+    stream: WebSocketStream<Stream>,
+    room: Arc<Room>,
+    limits: EventLimits,
+    ping_interval: Duration,
+    step_timeout: Duration,
+    next_ping: Instant,
+    is_heard_since_ping: bool,
+    pings: u64,
+    last_pong: u64,
+}
+
+impl Socket {
+    /// The endpoint is the socket's credential: no token goes with it.
+    pub async fn connect(endpoint: String, client: &HubClient, room: &Arc<Room>) -> Result<Self, Error> {
+        let usual = room.commons.settings.events;
+        // A hub adds to an event before it sends it on.
+        let limits = EventLimits { bytes: usual.bytes * 2, depth: usual.depth + 4, ..usual };
+        let stream = timeout(client.step_timeout(), open(&endpoint, client, limits.bytes)).await;
+        let ping_interval = client.settings.ping_interval;
+        Ok(Self {
+            stream: stream.map_err(|_| out_of_reach("its WebSocket did not open in time"))??,
+            endpoint,
+            inbox: VecDeque::new(),
+            backlog: room.commons.budget.request(),
+            room: room.clone(),
+            limits,
+            ping_interval,
+            step_timeout: client.step_timeout(),
+            next_ping: Instant::now() + ping_interval,
+            is_heard_since_ping: true,
+            pings: 0,
+            last_pong: 0,
+        })
+    }
+
+    /// Reads one frame, or pings when that is due. Cancelling it loses nothing.
+    pub async fn step(&mut self) -> Result<(), Error> {
+        tokio::select! {
+            biased;
+            message = self.stream.next() => match message {
+                Some(Ok(message)) => self.take(message),
+                Some(Err(tokio_websockets::Error::PayloadTooLong { .. })) => Err(out_of_reach("it sent an event that is too large")),
+                Some(Err(_)) | None => Err(out_of_reach("its WebSocket ended")),
+            },
+            () = sleep_until(self.next_ping) => {
+                if !std::mem::take(&mut self.is_heard_since_ping) {
+                    return Err(out_of_reach("it stopped answering pings"));
+                }
+                self.next_ping = Instant::now() + self.ping_interval;
+                self.ping();
+                Ok(())
+            }
+        }
+    }
+
+    /// Keeps reading while `work` is done.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Error> {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                done = &mut work => return Ok(done),
+                step = self.step() => step?,
+            }
+        }
+    }
+
+    /// Returns once the inbox has all that the hub had to send. Frames keep their order, so a pong
+    /// shows that. It takes two, since the first may overtake an event that was about to be written.
+    pub async fn drain(&mut self) -> Result<(), Error> {
+        let limit = self.step_timeout;
+        let rounds = async {
+            for _ in 0..2 {
+                let awaited = self.ping();
+                while self.last_pong < awaited {
+                    self.step().await?;
+                }
+            }
+            Ok(())
+        };
+        timeout(limit, rounds).await.map_err(|_| out_of_reach("it stopped answering pings"))?
+    }
+
+    pub async fn close(mut self) {
+        let goodbye = async {
+            let _ = self.stream.send(Message::close(Some(CloseCode::NORMAL_CLOSURE), "")).await;
+            while let Some(Ok(_)) = self.stream.next().await {}
+        };
+        let _ = timeout(Duration::from_millis(500), goodbye).await;
+    }
+
+    fn take(&mut self, message: Message) -> Result<(), Error> {
+        self.is_heard_since_ping = true;
+        if message.is_pong() {
+            // A hub that does not return the ping's number is taken to answer the latest.
+            self.last_pong = message.as_payload().first_chunk().copied().map_or(self.pings, u64::from_be_bytes);
+        }
+        if !message.is_text() && !message.is_binary() {
+            return Ok(());
+        }
+        let waiting = if self.inbox.is_empty() { 0 } else { self.backlog.get() };
+        if waiting > self.room.commons.settings.max_queue_bytes {
+            return Err(out_of_reach("it sent more than the sidecar could keep up with"));
+        }
+        self.backlog.set(if self.inbox.is_empty() { 0 } else { waiting + 256 + message.as_payload().len() });
+        let notice = Notice::read(message.as_payload(), &self.room.address.topic, &self.limits);
+        match &notice {
+            // Streams that ask for heartbeats get the sidecar's own.
+            Notice::Event(event) if event.name == EventName::Heartbeat => return Ok(()),
+            Notice::Event(event) => self.send(Message::text(frame::acknowledgement(&event.id, 202).into_bytes())),
+            // The hub then tells the others that this subscriber did not follow.
+            Notice::Unreadable { id: Some(id), .. } => {
+                self.send(Message::text(frame::acknowledgement(id, 400).into_bytes()))
+            }
+            Notice::Other => return Ok(()),
+            _ => {}
+        }
+        self.inbox.push_back(notice);
+        Ok(())
+    }
+
+    fn ping(&mut self) -> u64 {
+        self.pings += 1;
+        self.send(Message::ping(Bytes::copy_from_slice(&self.pings.to_be_bytes())));
+        self.pings
+    }
+
+    /// The next read writes it out.
+    fn send(&mut self, message: Message) {
+        let _ = self.stream.start_send_unpin(message);
+    }
+}
+
+async fn open(endpoint: &str, client: &HubClient, max_frame: usize) -> Result<WebSocketStream<Stream>, Error> {
+    let unusable =
+        |problem: &str| Reason::UnsupportedByHub.because(format!("the hub's hub.channel.endpoint {problem}"));
+    let url = client.settings.url.join(endpoint).map_err(|_| unusable("is not a URL"))?;
+    let is_secure = ["wss", "https"].contains(&url.scheme());
+    if !is_secure && client.settings.url.scheme() == "https" {
+        return Err(unusable("is not wss, though the hub is reached over https"));
+    }
+    let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or_else(|| unusable("has no host"))?;
+    let host = host.trim_matches(['[', ']']);
+    let tcp = TcpStream::connect((host, port)).await.map_err(out_of_reach)?;
+    tcp.set_nodelay(true).map_err(out_of_reach)?;
+    let stream = if is_secure {
+        let name = host.to_owned().try_into().map_err(|_| unusable("has no host"))?;
+        Stream::new(TlsConnector::from(client.settings.tls.clone()).connect(name, tcp).await.map_err(out_of_reach)?)
+    } else {
+        Stream::new(tcp)
+    };
+    let builder = ClientBuilder::new().uri(as_websocket(url).as_str()).map_err(|_| unusable("is not a URL"))?;
+    let opened = builder.limits(Limits::default().max_payload_len(Some(max_frame))).connect_on(stream).await;
+    Ok(opened.map_err(|_| out_of_reach("it refused the WebSocket"))?.0)
+}
+
+fn as_websocket(mut url: Url) -> Url {
+    let _ = url.set_scheme(&url.scheme().replacen("http", "ws", 1));
+    url
+}
