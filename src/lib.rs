@@ -24,6 +24,7 @@
 mod admin;
 pub mod api;
 mod auth;
+mod cluster;
 mod config;
 mod fhir;
 mod grpc;

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
 use axum::response::IntoResponse;
-use futures_util::future::join_all;
+use futures_util::{Stream, StreamExt, future::join_all};
 use tokio::{
     sync::watch,
     time::{Instant, timeout_at},
@@ -13,10 +13,11 @@ use tokio_util::sync::DropGuard;
 use crate::{
     admin::{self, Blocker},
     auth::Authenticator,
+    cluster::Cluster,
     config::{ListenerSettings, Settings},
     grpc::{self, GrpcEdge, Health},
     http::{self, HttpEdge},
-    hub::{Hub, Memory},
+    hub::{Hub, Memory, Order},
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
     telemetry::{Budget, Metrics},
     upstream::Upstream,
@@ -45,6 +46,12 @@ impl Readiness {
         self.health.set(blocker.is_none()).await;
         self.blocker.send_replace(blocker);
     }
+
+    /// Names each obstacle in turn, and is ready for good once they end.
+    async fn after(self: Arc<Self>, obstacles: impl Stream<Item = Arc<str>>) {
+        obstacles.for_each(async |obstacle| self.set(Some(obstacle.to_string())).await).await;
+        self.set(None).await;
+    }
 }
 
 impl Server {
@@ -63,9 +70,12 @@ impl Server {
         let (drain, admin_drain, limits) = (Drain::default(), Drain::default(), settings.connections);
         let mut hubs = HashMap::new();
 
+        let cluster = settings.nats.map(Cluster::new);
         let mut hub_url = None;
         if let Some((http, listener)) = settings.http.zip(http_listener) {
-            let hub = Hub::start(settings.hub.clone(), budget.clone(), metrics.clone(), Arc::new(Memory));
+            let order = cluster.clone().map_or::<Arc<dyn Order>, _>(Arc::new(Memory), |cluster| cluster);
+            let hub = Hub::start(settings.hub.clone(), budget.clone(), metrics.clone(), order);
+            cluster.iter().for_each(|cluster| cluster.start(&hub));
             hubs.insert(String::new(), hub.clone());
             hub_url = Some(url(&listener.address, http.tls.is_some()) + &settings.fhircast.base_path);
             let authenticator = settings.tokens.map(Authenticator::new);
@@ -102,7 +112,14 @@ impl Server {
         let edge = GrpcEdge { hubs: hubs.clone(), bodies, metrics: metrics.clone() };
         let (router, health) = edge.into_router().map_err(io::Error::other)?;
         let readiness = Arc::new(Readiness { blocker: watch::Sender::new(None), health });
-        readiness.set(None).await;
+        match cluster {
+            Some(cluster) => {
+                readiness.set(Some("NATS has not been reached yet".into())).await;
+                let waiting = readiness.clone().after(cluster.obstacles());
+                tokio::spawn(drain.stop.clone().run_until_cancelled_owned(waiting));
+            }
+            None => readiness.set(None).await,
+        }
         let grpc_address = grpc_listener.address.to_string();
         let grpc_metrics = metrics.clone();
         let refuse = Box::new(move |peer: &_, error| grpc::refuse(&grpc_metrics, Some(peer), &error));
@@ -154,8 +171,8 @@ impl Server {
     pub async fn shut_down(self) {
         let start = Instant::now();
         let after = |tenths: u32| start + self.shutdown_timeout * tenths / 10;
-        self.readiness.set(Some("shutting down".into())).await;
         self.drain.begin();
+        self.readiness.set(Some("shutting down".into())).await;
         let _ = timeout_at(after(4), self.drain.calls.wait()).await;
         self.hubs.iter().for_each(|hub| hub.end_connections());
         let _ = timeout_at(after(6), self.drain.connections.wait()).await;

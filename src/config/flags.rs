@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Args, Parser};
 use url::Url;
 
-use super::{upstream::UpstreamFlags, values};
+use super::{nats::NatsFlags, upstream::UpstreamFlags, values};
 use crate::{
     net::BindAddress,
     protocol::Profile,
@@ -37,6 +37,8 @@ pub struct Flags {
     pub access: Access,
     #[command(flatten, next_help_heading = "Joining another hub")]
     pub upstream: UpstreamFlags,
+    #[command(flatten, next_help_heading = "Replicas")]
+    pub nats: NatsFlags,
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,
     #[command(flatten, next_help_heading = "Operation")]

@@ -2,6 +2,7 @@
 
 mod flags;
 mod layers;
+mod nats;
 mod upstream;
 mod values;
 
@@ -13,6 +14,7 @@ use upstream::{Checker, NamedUpstream};
 
 use crate::{
     auth::{KeySource, TokenSettings},
+    cluster::NatsSettings,
     http::HttpSettings,
     hub::HubSettings,
     net::{
@@ -32,6 +34,7 @@ pub struct Settings {
     pub(crate) fhircast: HttpSettings,
     pub(crate) tokens: Option<TokenSettings>,
     pub(crate) hub: HubSettings,
+    pub(crate) nats: Option<NatsSettings>,
     pub(crate) upstreams: Vec<NamedUpstream>,
     pub(crate) connections: ConnectionLimits,
     pub(crate) body_timeout: Duration,
@@ -103,6 +106,9 @@ impl Settings {
                 "reaches beyond loopback; set --jwks-url or --jwks-file, or else --allow-anonymous",
             );
         }
+        if !serves_a_hub && !flags.nats.nats_url.is_empty() {
+            problems.add("--nats-url", "cannot be used with --upstream, which leaves no hub of our own to share");
+        }
         if !listeners.grpc_addr.is_local() && access.grpc_client_ca.is_none() && !access.allow_anonymous_grpc {
             problems
                 .add("--grpc-addr", "reaches beyond loopback; set --grpc-client-ca, or else --allow-anonymous-grpc");
@@ -135,6 +141,7 @@ impl Settings {
             },
             tokens,
             hub: hub(flags),
+            nats: flags.nats.check(limits.idle_timeout, problems),
             upstreams: Vec::new(),
             connections: ConnectionLimits {
                 max_connections: limits.max_connections,

@@ -173,7 +173,7 @@ impl Session {
         event
     }
 
-    fn has_connected_member(&self) -> bool {
+    pub fn has_connected_member(&self) -> bool {
         self.members().any(|member| member.connection.is_some())
     }
 }

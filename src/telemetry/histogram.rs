@@ -13,8 +13,8 @@ use prometheus_client::{
     metrics::MetricType,
 };
 
-/// Upper bounds in seconds. The encoder writes `f64::MAX` as `+Inf`.
-const BOUNDS: [f64; 12] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 5.0, f64::MAX];
+/// Upper bounds in seconds.
+const BOUNDS: [f64; 12] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 5.0, f64::INFINITY];
 
 #[derive(Clone, Debug, Default)]
 pub struct Histogram(Arc<Counts>);

@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-stories!([memory] {
+stories!([memory, replicas] {
     an_update_is_broadcast_with_its_new_and_prior_version,
     a_refused_update_changes_nothing,
     a_suspended_report_takes_updates_unless_another_patient_is_current,

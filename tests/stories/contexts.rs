@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-stories!([memory] {
+stories!([memory, replicas] {
     get_context_returns_the_context_as_opened_with_its_content,
     a_suspended_context_resumes_with_its_content_and_selection,
     closing_the_current_context_falls_back_to_nothing,

@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-stories!([memory] {
+stories!([memory, replicas] {
     an_event_may_be_posted_to_its_topics_url,
     a_body_is_read_in_every_encoding_that_says_what_it_is,
     an_event_may_be_sent_over_the_socket,

@@ -5,7 +5,7 @@ use tonic::Code;
 
 use crate::harness::*;
 
-stories!([memory, bridge] {
+stories!([memory, bridge, replicas] {
     a_service_and_an_application_share_one_report,
     a_stale_update_fails_with_the_version_to_retry_with,
     a_call_repeated_with_its_event_id_gets_the_first_answer,

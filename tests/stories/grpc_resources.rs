@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-stories!([memory, bridge] {
+stories!([memory, bridge, replicas] {
     typed_fields_are_read_from_r4_and_r5,
     an_oddly_shaped_resource_only_leaves_its_typed_fields_empty,
     typed_fields_are_written_as_conforming_resources,

@@ -4,7 +4,7 @@ use api::{session_event::Kind, subscribe_response::Item};
 
 use crate::harness::*;
 
-stories!([memory, bridge] {
+stories!([memory, bridge, replicas] {
     a_stream_starts_with_a_snapshot_and_then_has_every_event,
     a_filter_narrows_events_and_implies_opens,
     content_can_be_left_out,

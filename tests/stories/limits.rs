@@ -8,7 +8,7 @@ use tonic::Code;
 
 use crate::harness::*;
 
-stories!([memory] {
+stories!([memory, replicas] {
     an_event_past_a_limit_of_size_depth_or_entries_is_too_large,
     a_full_session_takes_what_shrinks_it,
     an_open_past_the_limit_discards_the_oldest_context_without_content,

@@ -22,6 +22,7 @@ async fn metrics_count_what_happens() {
         r#"rejections_total{reason="CONTEXT_NOT_OPEN"}"#,
         "sync_errors_total",
         "delivery_latency_seconds_count",
+        r#"delivery_latency_seconds_bucket{le="+Inf"}"#,
     ] {
         assert_eq!(hub.nodes[0].metric(name).await, 1.0, "{name}");
     }

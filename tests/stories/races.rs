@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-stories!([memory, bridge] { every_version_has_one_winner_and_every_subscriber_ends_in_the_same_state });
+stories!([memory, bridge, replicas] { every_version_has_one_winner_and_every_subscriber_ends_in_the_same_state });
 
 async fn every_version_has_one_winner_and_every_subscriber_ends_in_the_same_state(way: Way) {
     let hub = way.start(&[]).await;

@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-stories!([memory] {
+stories!([memory, replicas] {
     each_subscription_gets_its_own_endpoint_and_a_confirmation,
     the_well_known_document_matches_the_settings,
     a_bad_form_names_its_field,

@@ -5,7 +5,7 @@ use tokio_websockets::Message;
 
 use crate::harness::*;
 
-stories!([memory] {
+stories!([memory, replicas] {
     a_refusal_tells_the_others_once_and_changes_no_context,
     successes_and_stray_frames_cause_nothing,
     a_sync_error_needs_its_outcome_and_never_causes_another,

@@ -42,14 +42,14 @@ async fn a_token_file_is_read_again_and_a_refused_token_ends_the_streams() {
         "--log-level=trace",
     ]);
     let (_, mut stream) = bridge.service().follow(&[]).await;
-    files.write("token", "second");
-    hub.script().authorization = Some("Bearer second".into());
+    files.write("token", "rotated-token");
+    hub.script().authorization = Some("Bearer rotated-token".into());
     bridge.service().open(typed_report()).await.unwrap();
 
     hub.script().authorization = Some("Bearer third".into());
     let ending = stream.ending().await.refused(Code::Unauthenticated, "UNAUTHENTICATED", "is no good");
     let output = bridge.log() + &bridge.admin_page("/metrics").await.body + ending.message();
-    assert!(["second", TOPIC, "/bind/", "MRN-"].iter().all(|secret| !output.contains(secret)), "{output}");
+    assert!(["rotated-token", TOPIC, "/bind/", "MRN-"].iter().all(|secret| !output.contains(secret)), "{output}");
 }
 
 #[tokio::test]

@@ -28,7 +28,8 @@ pub struct Hub {
 impl Way {
     pub async fn start(self, flags: &[&str]) -> Hub {
         if self == Self::Replicas {
-            let nats = Nats::start(1, "").await;
+            let nats = Nats::start(1, "max_payload: 16MB").await;
+            let flags = &[&["--nats-catch-up-window=3s"], flags].concat();
             let nodes = vec![nats.replica(flags).await, nats.replica(flags).await];
             return Hub { _nats: Some(nats), ..Hub::of(nodes) };
         }

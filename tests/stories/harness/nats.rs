@@ -5,6 +5,8 @@ use std::{
     process::{Command, Stdio},
 };
 
+use async_nats::jetstream;
+
 use super::*;
 
 pub struct Nats {
@@ -55,6 +57,41 @@ impl Nats {
         let replica = Sidecar::start(&[&["--nats-url", &self.url(), &copies], flags].concat());
         replica.until_ready().await;
         replica
+    }
+
+    pub async fn jetstream(&self) -> jetstream::Context {
+        jetstream::new(async_nats::connect(self.url()).await.unwrap())
+    }
+
+    /// Of the stream with the default name.
+    pub async fn info(&self) -> jetstream::stream::Info {
+        self.jetstream().await.get_stream("fhircast").await.unwrap().cached_info().clone()
+    }
+
+    /// The index of the server that leads the stream.
+    pub async fn leader(&self) -> usize {
+        let leader = self.info().await.cluster.unwrap().leader.unwrap();
+        self.servers.iter().position(|it| it.name == leader).unwrap()
+    }
+
+    /// The subject and the text of every stored message.
+    pub async fn messages(&self) -> Vec<(String, String)> {
+        let stream = self.jetstream().await.get_stream("fhircast").await.unwrap();
+        let (mut messages, mut next) = (Vec::new(), 1);
+        loop {
+            let message = match stream.get_first_raw_message_by_subject(">", next).await {
+                Err(error) if error.kind() == jetstream::stream::RawMessageErrorKind::NoMessageFound => {
+                    return messages;
+                }
+                found => found.unwrap(),
+            };
+            messages.push((message.subject.to_string(), String::from_utf8_lossy(&message.payload).into()));
+            next = message.sequence + 1;
+        }
+    }
+
+    pub async fn holds(&self, text: &str) -> bool {
+        self.messages().await.iter().any(|(_, message)| message.contains(text))
     }
 
     pub fn restart(&mut self, index: usize) {

@@ -93,6 +93,10 @@ impl Sidecar {
         self.url.split('/').nth(2).unwrap()
     }
 
+    pub fn client(&self) -> super::Client {
+        super::Client::of([self.url.clone()])
+    }
+
     pub fn service(&self) -> Service {
         Service::at(&self.grpc)
     }

@@ -1,0 +1,172 @@
+//! Keeps a session's storage bounded: checkpoints, and the removal of what they supersede.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant, SystemTime},
+};
+
+use super::{
+    connection::{NatsSettings, Reach},
+    cursor::Cursor,
+    log::Log,
+    record::{self, Checkpoint, Sequence, State, Stored},
+    store::Kind,
+};
+use crate::{
+    protocol::Error,
+    session::{Change, Session},
+};
+
+/// Reading a record back costs about as much as this many bytes of a checkpoint.
+const RECORD_WEIGHT: usize = 4096;
+/// No checkpoint is worth its cost for less.
+const LEAST_WEIGHT: usize = 128 * RECORD_WEIGHT;
+
+/// What a session has in the stream beyond what it needs.
+#[derive(Default)]
+pub struct Backlog {
+    /// Of the records since the base.
+    weight: usize,
+    base_time: Option<SystemTime>,
+    /// The latest record that discarded a context, until a checkpoint covers it.
+    discarded_at: Option<Sequence>,
+    /// Oldest first.
+    superseded: VecDeque<Superseded>,
+}
+
+/// Messages that only a replica that is behind still needs.
+#[derive(Clone, Copy)]
+struct Superseded {
+    records_before: Sequence,
+    parts_before: Sequence,
+    weight: usize,
+    since: Instant,
+}
+
+impl Backlog {
+    /// For a session of which nothing up to `sequence` is needed.
+    pub fn ended_at(sequence: Sequence) -> Self {
+        let mut backlog = Self::default();
+        if sequence > 0 {
+            backlog.supersede(sequence, sequence);
+        }
+        backlog
+    }
+
+    /// Takes account of a record that has been applied.
+    pub fn note(&mut self, stored: &Stored, discards_a_context: bool) {
+        self.weight += RECORD_WEIGHT + stored.size;
+        self.discarded_at = discards_a_context.then_some(stored.sequence).or(self.discarded_at);
+        if stored.next_base() == stored.sequence {
+            self.base_time = Some(stored.record.at);
+        }
+        if let Some(Checkpoint { covers, parts }) = &stored.record.checkpoint {
+            self.supersede(*covers, parts.first().copied().unwrap_or_default());
+        } else if stored.next_base() == 0 {
+            self.base_time = None;
+            self.supersede(stored.sequence, stored.sequence);
+        }
+    }
+
+    /// Whether a replica must stay with the session, so that what it no longer needs leaves NATS.
+    pub fn has_leftovers(&self) -> bool {
+        self.discarded_at.is_some() || !self.superseded.is_empty()
+    }
+
+    pub fn is_older_than(&self, age: Duration) -> bool {
+        self.base_time.and_then(|time| time.elapsed().ok()).is_some_and(|elapsed| elapsed > age)
+    }
+
+    fn supersede(&mut self, last_record: Sequence, parts_before: Sequence) {
+        self.discarded_at.take_if(|at| *at <= last_record);
+        let (records_before, weight) = (last_record.saturating_add(1), std::mem::take(&mut self.weight));
+        self.superseded.push_back(Superseded { records_before, parts_before, weight, since: Instant::now() });
+    }
+
+    /// The most that may go now: what has been kept for `window`, and whatever exceeds `max_weight`.
+    fn removable(&self, window: Duration, reach: &Reach, max_weight: usize) -> Option<Superseded> {
+        let mut weight = 0;
+        self.superseded.iter().rev().copied().find(|it| {
+            weight += it.weight;
+            weight > max_weight || it.since.max(reach.since).elapsed() >= window
+        })
+    }
+}
+
+enum Chore {
+    Checkpoint,
+    /// A blank session gets a last record, after which all of it can go.
+    End,
+}
+
+impl Log {
+    pub(super) fn needs_compaction(&self, settings: &NatsSettings, reach: &Reach) -> bool {
+        let has_work =
+            |cursor: &Cursor| self.removable(cursor, settings, reach).is_some() || self.chore(cursor, reach).is_some();
+        // One that is busy is asked again once it is free.
+        self.cursor.try_lock().map_or(true, |cursor| has_work(&cursor))
+    }
+
+    pub(super) async fn compact(&self, settings: &NatsSettings, reach: &Reach) -> Result<(), Error> {
+        let removable = self.removable(&*self.cursor.lock().await, settings, reach);
+        if let Some(superseded) = removable {
+            self.remove(superseded, reach).await?;
+        }
+        let mut cursor = self.cursor.lock().await;
+        match self.chore(&cursor, reach) {
+            Some(Chore::Checkpoint) => {
+                drop(cursor);
+                self.checkpoint().await
+            }
+            Some(Chore::End) => {
+                cursor.append(&reach.store, SystemTime::now(), vec![Change::Expired], None).await.map(drop)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Writes the parts while others go on appending, and then one record that points to them.
+    pub(super) async fn checkpoint(&self) -> Result<(), Error> {
+        let (base, covers, session) = {
+            let cursor = self.cursor.lock().await;
+            (cursor.base, cursor.sequence, self.room.read(Session::clone))
+        };
+        let (reach, key, mut parts) = (self.reach()?, self.room.address.key, Vec::new());
+        for part in record::encode(&State { session })?.chunks(reach.store.capacity().min(1 << 20)) {
+            parts.push(reach.store.add_part(key, part).await?);
+        }
+        let checkpoint = Checkpoint { covers, parts };
+        // Behind a newer base, these parts may have been removed already.
+        if self.append_checkpoint(base, &checkpoint).await? {
+            return reach.store.purge(Kind::State, key, checkpoint.parts.first().copied().unwrap_or_default()).await;
+        }
+        for part in checkpoint.parts {
+            let _ = reach.store.delete(part).await;
+        }
+        Ok(())
+    }
+
+    fn removable(&self, cursor: &Cursor, settings: &NatsSettings, reach: &Reach) -> Option<Superseded> {
+        cursor.backlog.removable(settings.catch_up_window, reach, 8 * self.room.commons.settings.rules.max_bytes)
+    }
+
+    fn chore(&self, Cursor { base, backlog, .. }: &Cursor, reach: &Reach) -> Option<Chore> {
+        let (size, is_blank, is_attended) = self.room.read(|it| (it.size(), it.is_blank(), it.has_connected_member()));
+        let is_due = backlog.discarded_at.is_some()
+            || backlog.weight > size.max(LEAST_WEIGHT)
+            || (is_attended && backlog.is_older_than(reach.renewal_age));
+        if is_blank { (*base != 0).then_some(Chore::End) } else { is_due.then_some(Chore::Checkpoint) }
+    }
+
+    async fn remove(&self, superseded: Superseded, reach: &Reach) -> Result<(), Error> {
+        let Superseded { records_before, parts_before, .. } = superseded;
+        let (store, key) = (&reach.store, self.room.address.key);
+        // The records go last, so their absence shows that another replica has done all of this.
+        if store.after(key, 0).await?.is_some_and(|first| first.sequence < records_before) {
+            store.purge(Kind::State, key, parts_before).await?;
+            store.purge(Kind::Log, key, records_before).await?;
+        }
+        self.cursor.lock().await.backlog.superseded.retain(|it| it.records_before > records_before);
+        Ok(())
+    }
+}

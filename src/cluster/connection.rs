@@ -1,0 +1,213 @@
+//! Reaching NATS, seeing that it is fit for use, and noticing when it no longer is.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use async_nats::{
+    Client, ConnectOptions, ServerAddr,
+    jetstream::{
+        self, Context, ErrorCode,
+        response::Response,
+        stream::{Config, DiscardPolicy, Info, Republish, RetentionPolicy, StorageType},
+    },
+};
+use tokio::time::sleep;
+
+use super::{
+    Cluster,
+    record::Sequence,
+    store::{Kind, Store},
+};
+use crate::hub::Link;
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+/// In an earlier cluster, several of the writers that expect one sequence can win.
+const OLDEST_SAFE_SERVER: (u32, u32) = (2, 11);
+
+pub struct NatsSettings {
+    pub servers: Vec<ServerAddr>,
+    pub login: Login,
+    pub tls: rustls::ClientConfig,
+    pub requires_tls: bool,
+    pub prefix: String,
+    /// How many servers hold the stream. `None` is three in a cluster, and else one.
+    pub copies: Option<usize>,
+    /// How long a replica may be out of touch and still find every record.
+    pub catch_up_window: Duration,
+    pub idle_timeout: Duration,
+}
+
+pub enum Login {
+    None,
+    Token(String),
+    Password {
+        user: String,
+        password: String,
+    },
+    Nkey(String),
+    /// The text of a `.creds` file.
+    Credentials(String),
+}
+
+/// The error is for a person to read.
+pub type Reachability = Result<Arc<Reach>, Arc<str>>;
+
+/// A spell with one connection and one leader. Republished records may be lost between two spells.
+pub struct Reach {
+    pub store: Store,
+    pub since: Instant,
+    pub renewal_age: Duration,
+    connection: u64,
+    leader: Option<String>,
+}
+
+impl NatsSettings {
+    /// A session's base is renewed at this age, so that the stream's `max_age` takes only idle sessions.
+    fn renewal_age(&self) -> Duration {
+        self.idle_timeout / 4
+    }
+
+    fn max_age(&self) -> Duration {
+        (self.idle_timeout + 2 * self.renewal_age()).max(2 * self.catch_up_window).max(Duration::from_secs(10))
+    }
+
+    async fn connect(&self) -> Result<Client, String> {
+        let options = ConnectOptions::new()
+            .name(env!("CARGO_PKG_NAME"))
+            .tls_client_config(self.tls.clone())
+            .require_tls(self.requires_tls)
+            .request_timeout(Some(REQUEST_TIMEOUT))
+            .connection_timeout(REQUEST_TIMEOUT)
+            .ping_interval(REQUEST_TIMEOUT)
+            .reconnect_delay_callback(|attempt| {
+                Duration::from_millis(fastrand::u64(..=100 * attempt.saturating_sub(1).min(10) as u64))
+            });
+        let options = match &self.login {
+            Login::None => options,
+            Login::Token(token) => options.token(token.clone()),
+            Login::Password { user, password } => options.user_and_password(user.clone(), password.clone()),
+            Login::Nkey(seed) => options.nkey(seed.clone()),
+            Login::Credentials(text) => options.credentials(text).map_err(|_| "its credentials cannot be read")?,
+        };
+        options.connect(self.servers.as_slice()).await.map_err(|error| error.to_string())
+    }
+
+    fn stream(&self, is_clustered: bool) -> Config {
+        let all = |kind: Kind| kind.subject(&self.prefix, ">");
+        Config {
+            name: self.prefix.clone(),
+            description: Some("FHIRcast sessions".into()),
+            subjects: vec![all(Kind::Log), all(Kind::State)],
+            republish: Some(Republish { source: all(Kind::Log), destination: all(Kind::Live), headers_only: false }),
+            storage: StorageType::File,
+            // A full stream must refuse a write, and not drop an acknowledged one.
+            discard: DiscardPolicy::New,
+            max_age: self.max_age(),
+            num_replicas: self.copies.unwrap_or(if is_clustered { 3 } else { 1 }),
+            ..Config::default()
+        }
+    }
+}
+
+impl Reach {
+    pub async fn last_sequence(&self) -> Result<Sequence, String> {
+        self.store.stream.get_info().await.map(|info| info.state.last_sequence).map_err(|error| error.to_string())
+    }
+}
+
+impl Cluster {
+    pub(super) async fn stay_connected(self: Arc<Self>) {
+        let mut connected = None;
+        while self.hub().is_some() {
+            let outcome = match &connected {
+                Some((client, context)) => self.check(client, context).await,
+                None => match self.settings.connect().await {
+                    Ok(client) => {
+                        let mut context = jetstream::new(client.clone());
+                        context.set_timeout(REQUEST_TIMEOUT);
+                        connected = Some((client, context));
+                        continue;
+                    }
+                    Err(cause) => Err(cause),
+                },
+            };
+            self.report(outcome.map_err(|cause| format!("NATS is out of reach: {cause}").into()));
+            sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    async fn check(&self, client: &Client, context: &Context) -> Result<Arc<Reach>, String> {
+        if client.connection_state() != async_nats::connection::State::Connected {
+            return Err("the connection is lost".into());
+        }
+        let (server, connection) = (client.server_info(), client.statistics().connects.load(Relaxed));
+        require_safe(&server.version)?;
+        let info = prepare(context, self.settings.stream(server.cluster.is_some())).await?;
+        // The leader may be another server. Those that are too old do not say their version.
+        require_safe(info.config.metadata.get("_nats.ver").map_or("2.10 or older", String::as_str))?;
+        let leader = info.cluster.map(|it| it.leader.ok_or("the stream has no leader")).transpose()?;
+        if let Some(same) = self.reach().ok().filter(|it| it.connection == connection && it.leader == leader) {
+            return Ok(same);
+        }
+        let stream = context.get_stream_no_info(&self.settings.prefix).await.map_err(|error| error.to_string())?;
+        let store = Store { client: client.clone(), stream, prefix: self.settings.prefix.clone() };
+        Ok(Arc::new(Reach {
+            store,
+            since: Instant::now(),
+            renewal_age: self.settings.renewal_age(),
+            connection,
+            leader,
+        }))
+    }
+
+    fn report(&self, now: Reachability) {
+        match (&*self.reachability.borrow(), &now) {
+            (Ok(before), Ok(now)) if Arc::ptr_eq(before, now) => return,
+            (Err(before), Err(now)) if before == now => return,
+            (_, Ok(now)) => tracing::info!(largest_event = now.store.capacity(), "NATS is within reach"),
+            (_, Err(why)) => tracing::warn!("{why}"),
+        }
+        drop(self.reachability.send_replace(now.clone()));
+        if let (Err(why), Some(hub)) = (now, self.hub()) {
+            hub.set_link(Link::Down(why.clone()));
+            self.all_logs().iter().for_each(|log| log.room.set_link(Link::Down(why.clone())));
+        }
+    }
+}
+
+/// Creates the stream, or checks the one that is there. It raises its age and copies, and never lowers them.
+async fn prepare(context: &Context, wanted: Config) -> Result<Info, String> {
+    let answer = context.request(format!("STREAM.INFO.{}", wanted.name), &serde_json::json!({})).await;
+    let info: Info = match answer.map_err(|error| format!("JetStream does not answer ({error})"))? {
+        Response::Ok(info) => info,
+        Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+            let created = context.create_stream(wanted).await;
+            return created.map(|it| it.cached_info().clone()).map_err(|it| format!("cannot create the stream: {it}"));
+        }
+        Response::Err { error } => return Err(error.to_string()),
+    };
+    let found = &info.config;
+    let evicts = found.max_messages_per_subject > 0 || found.discard != DiscardPolicy::New;
+    let keeps_records = found.retention == RetentionPolicy::Limits && !evicts && !found.deny_purge;
+    if found.subjects != wanted.subjects || found.republish != wanted.republish || !keeps_records {
+        return Err(format!("the stream `{}` is set up for something else; choose another --nats-prefix", wanted.name));
+    }
+    let max_age = if found.max_age.is_zero() { found.max_age } else { found.max_age.max(wanted.max_age) };
+    let raised = Config { max_age, num_replicas: found.num_replicas.max(wanted.num_replicas), ..found.clone() };
+    if raised == *found {
+        return Ok(info);
+    }
+    context.update_stream(raised).await.map_err(|error| format!("cannot update the stream: {error}"))
+}
+
+fn require_safe(version: &str) -> Result<(), String> {
+    let mut numbers = version.split('.').map_while(|number| number.parse().ok());
+    if numbers.next().zip(numbers.next()).is_some_and(|found| found >= OLDEST_SAFE_SERVER) {
+        return Ok(());
+    }
+    let (major, minor) = OLDEST_SAFE_SERVER;
+    Err(format!("its server is version {version}, whose compare-and-set is not safe; use {major}.{minor} or later"))
+}

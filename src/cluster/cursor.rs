@@ -1,0 +1,170 @@
+//! How far a room has come along its session's chain, and the steps that take it further.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use super::{
+    compaction::Backlog,
+    record::{self, Checkpoint, Record, Sequence, State, Stored},
+    store::{Store, failed},
+};
+use crate::{
+    hub::Room,
+    protocol::Error,
+    session::{Change, Session},
+};
+
+/// A deposed leader may answer for ten seconds. A stream that is behind us for longer has lost records.
+const DEPOSED_LEADER: Duration = Duration::from_secs(12);
+
+pub struct Cursor {
+    room: Arc<Room>,
+    /// The last record applied, or 0.
+    pub sequence: Sequence,
+    pub base: Sequence,
+    pub backlog: Backlog,
+    /// That record's time, which tells it from one with the same sequence in a stream made anew.
+    at: Option<SystemTime>,
+    ahead_since: Option<Instant>,
+}
+
+impl Cursor {
+    pub fn new(room: Arc<Room>) -> Self {
+        Self { room, sequence: 0, base: 0, backlog: Backlog::default(), at: None, ahead_since: None }
+    }
+
+    /// Applies `stored` if it is the next link.
+    pub fn advance(&mut self, stored: &Stored) -> bool {
+        let begins_anew = self.base == 0 && stored.record.base == 0 && stored.sequence > self.sequence;
+        if stored.record.previous != self.sequence && !begins_anew {
+            return false;
+        }
+        let contexts = || self.room.read(|session| session.anchors().len());
+        let before = contexts();
+        self.room.apply(&stored.record.changes, stored.record.at);
+        self.backlog.note(stored, contexts() < before);
+        self.pass(stored);
+        true
+    }
+
+    /// Appends a record after this one, and applies it. `false` says that another replica was first.
+    pub async fn append(
+        &mut self,
+        store: &Store,
+        at: SystemTime,
+        changes: Vec<Change>,
+        checkpoint: Option<Checkpoint>,
+    ) -> Result<bool, Error> {
+        let topic = self.room.address.topic.clone();
+        let record = Record { topic, at, previous: self.sequence, base: self.base, changes, checkpoint };
+        let bytes = record::encode(&record)?;
+        let size = bytes.len();
+        let sequence = store.append(self.room.address.key, self.sequence, bytes).await?;
+        Ok(sequence.is_some_and(|sequence| self.advance(&Stored { sequence, size, record })))
+    }
+
+    /// Applies every record that has been acknowledged. A session that began after `horizon` is
+    /// applied event by event, for the streams that follow every session; others are loaded silently.
+    pub async fn sync(&mut self, store: &Store, horizon: Sequence) -> Result<(), Error> {
+        let last = store.last(self.room.address.key).await?;
+        let (sequence, at) = last.as_ref().map_or((0, None), |it| (it.sequence, Some(it.record.at)));
+        if sequence < self.sequence && self.base != 0 {
+            if self.ahead_since.get_or_insert_with(Instant::now).elapsed() < DEPOSED_LEADER {
+                return Err(failed("it lacks records that it has acknowledged"));
+            }
+            tracing::warn!(session = %self.room.address.key, "NATS has lost records; taking what it has");
+        }
+        self.ahead_since = None;
+        match last {
+            _ if (sequence, at) == (self.sequence, self.at) => Ok(()),
+            Some(last) if sequence > self.sequence && self.walk(store, &last, horizon).await? => Ok(()),
+            last => self.reload(store, last).await,
+        }
+    }
+
+    /// Applies each record up to `last`. `false` says that some are gone, or not wanted as events.
+    async fn walk(&mut self, store: &Store, last: &Stored, horizon: Sequence) -> Result<bool, Error> {
+        let is_old = |cursor: &Self, next: &Stored| cursor.at.is_none() && next.sequence <= horizon;
+        while self.sequence < last.sequence && !is_old(self, last) {
+            let fetched;
+            let next = if last.record.previous == self.sequence {
+                Some(last)
+            } else {
+                fetched = store.after(self.room.address.key, self.sequence).await?;
+                fetched.as_ref()
+            };
+            if !next.is_some_and(|next| !is_old(self, next) && self.advance(next)) {
+                break;
+            }
+        }
+        Ok(self.sequence >= last.sequence)
+    }
+
+    /// Rebuilds the session from its base, and brings subscribers to it.
+    async fn reload(&mut self, store: &Store, mut last: Option<Stored>) -> Result<(), Error> {
+        let blank = || Session::new(self.room.address.topic.clone());
+        let (session, backlog) = loop {
+            let Some(head) = &last else { break (blank(), Backlog::default()) };
+            if let Some(rebuilt) = self.rebuild(store, head).await? {
+                break rebuilt;
+            }
+            // A newer checkpoint may have let the old base go meanwhile.
+            let newer = store.last(self.room.address.key).await?;
+            if newer.as_ref().is_some_and(|it| it.sequence == head.sequence) {
+                tracing::info!(session = %self.room.address.key, "the session has aged out of NATS");
+                let backlog = Backlog::ended_at(head.sequence);
+                last = newer.map(|mut it| {
+                    it.record.changes = vec![Change::Expired];
+                    it
+                });
+                break (blank(), backlog);
+            }
+            last = newer;
+        };
+        let is_news = self.base != 0 || !session.is_blank();
+        *self = Self { backlog, ..Self::new(self.room.clone()) };
+        last.inspect(|last| self.pass(last));
+        self.room.rewrite(|ours| *ours = session);
+        if is_news {
+            self.room.resynchronise();
+        }
+        Ok(())
+    }
+
+    /// The session as of `last`, unless something that it needs is gone.
+    async fn rebuild(&self, store: &Store, last: &Stored) -> Result<Option<(Session, Backlog)>, Error> {
+        let (key, mut session) = (self.room.address.key, Session::new(self.room.address.topic.clone()));
+        let Some(before_base) = last.next_base().checked_sub(1) else {
+            return Ok(Some((session, Backlog::ended_at(last.sequence))));
+        };
+        let base = store.after(key, before_base).await?.filter(|it| it.sequence == last.next_base());
+        let Some(base) = base else { return Ok(None) };
+        // An earlier life of the session may still be in the stream.
+        let mut backlog = Backlog::ended_at(if base.record.base == 0 { base.record.previous } else { 0 });
+        let (mut previous, mut position) = (base.record.previous, before_base);
+        if let Some(checkpoint) = &base.record.checkpoint {
+            let mut bytes = Vec::new();
+            for sequence in &checkpoint.parts {
+                let Some(part) = store.part(*sequence).await? else { return Ok(None) };
+                bytes.extend_from_slice(&part);
+            }
+            session = record::decode::<State>(&bytes)?.session;
+            (previous, position) = (checkpoint.covers, checkpoint.covers);
+        }
+        while position < last.sequence {
+            let next = store.after(key, position).await?.filter(|it| it.record.previous == previous);
+            let Some(next) = next else { return Ok(None) };
+            let contexts = session.anchors().len();
+            next.record.changes.iter().for_each(|change| session.apply(change, next.record.at).for_each(drop));
+            backlog.note(&next, session.anchors().len() < contexts);
+            (previous, position) = (next.sequence, next.sequence);
+        }
+        Ok(Some((session, backlog)))
+    }
+
+    fn pass(&mut self, stored: &Stored) {
+        (self.sequence, self.base, self.at) = (stored.sequence, stored.next_base(), Some(stored.record.at));
+    }
+}

@@ -1,0 +1,120 @@
+//! Following every session, while a stream asks for all topics.
+
+use std::{
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use async_nats::Subscriber;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    AT_ONCE, Cluster,
+    record::{Sequence, Stored},
+    store::{Kind, failed, key_in},
+};
+use crate::{
+    hub::{Address, Hub, Link, Order},
+    protocol::Error,
+};
+
+/// Finds a new session whose every republished record was lost.
+const SCAN_INTERVAL: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Discovery {
+    horizon: Horizon,
+    watch: Mutex<Option<Watch>>,
+}
+
+/// The end of the stream when watching began. With no watch, all of the stream is before it.
+#[derive(Clone)]
+pub struct Horizon(Arc<AtomicU64>);
+
+struct Watch {
+    _listener: AbortOnDropHandle<()>,
+    /// When the last scan ended, and when the spell began in which it ran.
+    scanned: Option<(Instant, Instant)>,
+}
+
+impl Default for Horizon {
+    fn default() -> Self {
+        Self(Arc::new(Sequence::MAX.into()))
+    }
+}
+
+impl Horizon {
+    pub fn get(&self) -> Sequence {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Discovery {
+    pub fn horizon(&self) -> Horizon {
+        self.horizon.clone()
+    }
+}
+
+impl Cluster {
+    /// Sees to it that every session has a room if the hub is watched, and tells the watchers how that went.
+    pub(super) async fn discover(&self) -> Result<(), Error> {
+        let Some(hub) = self.hub() else { return Ok(()) };
+        let mut watch = self.discovery.watch.lock().await;
+        if !hub.is_watched() {
+            *watch = None;
+            self.discovery.horizon.0.store(Sequence::MAX, Relaxed);
+            return Ok(());
+        }
+        let outcome = self.scan(&hub, &mut watch).await.and_then(|()| self.reach().map(drop));
+        hub.set_link(outcome.clone().map_or_else(|error| Link::Down(error.message.into()), |()| Link::Live));
+        outcome
+    }
+
+    async fn scan(&self, hub: &Arc<Hub>, watch: &mut Option<Watch>) -> Result<(), Error> {
+        let reach = self.reach()?;
+        let watch = match watch {
+            Some(watch) => watch,
+            None => {
+                let records = reach.store.subscribe(Kind::Live, "*").await?;
+                self.discovery.horizon.0.store(reach.last_sequence().await.map_err(failed)?, Relaxed);
+                let listener = AbortOnDropHandle::new(tokio::spawn(listen(Arc::downgrade(hub), records)));
+                watch.insert(Watch { _listener: listener, scanned: None })
+            }
+        };
+        if watch.scanned.is_some_and(|(at, spell)| spell == reach.since && at.elapsed() < SCAN_INTERVAL) {
+            return Ok(());
+        }
+        let mut keys = reach.store.keys().await?;
+        keys.extend(self.logs.iter().map(|log| *log.key()));
+        let follow = async |key| {
+            let is_followed = self.logs.get(&key).is_some_and(|log| log.is_fresh(&reach));
+            match self.topic_of(key).await?.filter(|_| !is_followed) {
+                Some(topic) => hub.read(&Address::new(topic, None), |_| ()).await,
+                None => Ok(()),
+            }
+        };
+        stream::iter(keys).map(follow).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
+        watch.scanned = Some((Instant::now(), reach.since));
+        Ok(())
+    }
+}
+
+/// Gives each new session a room. From then on it hears of its records itself.
+async fn listen(hub: Weak<Hub>, mut records: Subscriber) {
+    while let Some(message) = records.next().await
+        && let Some(hub) = hub.upgrade()
+    {
+        // The visit keeps a room that was about to go.
+        if key_in(&message.subject).is_some_and(|key| hub.visit_existing(key).is_none())
+            && let Ok(Stored { record, .. }) = Stored::read(0, &message.payload)
+        {
+            let room = hub.visit(&Address::new(record.topic, None));
+            tokio::spawn(async move { hub.read(&room.address, |_| ()).await });
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! One session as this replica follows it and writes to it.
+
+use std::{
+    sync::{Arc, OnceLock, Weak},
+    time::{Duration, Instant, SystemTime},
+};
+
+use async_nats::{Message, Subscriber, header};
+use futures_util::{StreamExt, future::BoxFuture};
+use parking_lot::Mutex;
+use tokio::{sync::watch, time::sleep};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    connection::{Reach, Reachability},
+    cursor::Cursor,
+    discovery::Horizon,
+    peers::{self, Signal},
+    record::{Checkpoint, Sequence, Stored},
+    store::{Kind, failed},
+};
+use crate::{
+    hub::{Link, Room},
+    protocol::{Error, Reason},
+    session::{Answer, Command, Decision, Session},
+};
+
+/// How long a call may take, with its waits and its lost races.
+const DEADLINE: Duration = Duration::from_secs(10);
+/// A lost record shows in the next one. If there is none, asking this often finds it.
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
+/// A new subscription takes a moment to reach every server, so the first poll comes early.
+const FIRST_POLL: Duration = Duration::from_millis(500);
+/// How long a session is followed after its last use, in case there is another.
+const LINGER: Duration = Duration::from_secs(5);
+/// How long a replica holds back for one that keeps losing to it.
+const COURTESY: Duration = Duration::from_millis(20);
+
+pub struct Log {
+    pub room: Arc<Room>,
+    /// Held across an append, so that this replica's writers queue and do not race.
+    pub(super) cursor: tokio::sync::Mutex<Cursor>,
+    /// Held while its upkeep is being done.
+    pub(super) upkeep: Arc<tokio::sync::Mutex<()>>,
+    reachability: watch::Receiver<Reachability>,
+    horizon: Horizon,
+    listener: OnceLock<AbortOnDropHandle<()>>,
+    freshness: Mutex<Freshness>,
+    this: Weak<Self>,
+}
+
+struct Freshness {
+    /// When the spell began in which it last caught up. `None` after a failure.
+    spell: Option<Instant>,
+    next_poll: Instant,
+    hold_until: Option<Instant>,
+}
+
+impl Log {
+    pub fn new(room: Arc<Room>, reachability: watch::Receiver<Reachability>, horizon: Horizon) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            cursor: Cursor::new(room.clone()).into(),
+            room,
+            upkeep: Arc::default(),
+            reachability,
+            horizon,
+            listener: OnceLock::new(),
+            freshness: Freshness { spell: None, next_poll: Instant::now(), hold_until: None }.into(),
+            this: this.clone(),
+        })
+    }
+
+    /// If this is cancelled, its record may still be stored. It then comes back like any other replica's.
+    pub async fn commit(&self, command: &Command) -> Result<Answer, Error> {
+        self.attempt(async |reach| {
+            let mut cursor = self.cursor.lock().await;
+            if !self.is_fresh(reach) {
+                self.sync(&mut cursor, reach).await?;
+                self.expire(&mut cursor, reach).await?;
+            }
+            // What follows must not depend on a base that the stream is about to drop.
+            if cursor.backlog.is_older_than(reach.renewal_age) && !matches!(command, Command::Expire) {
+                drop(cursor);
+                self.checkpoint().await?;
+                cursor = self.cursor.lock().await;
+            }
+            self.decide_and_append(&mut cursor, reach, command).await
+        })
+        .await
+    }
+
+    pub async fn catch_up(&self) -> Result<(), Error> {
+        self.attempt(async |reach| {
+            let mut cursor = self.cursor.lock().await;
+            self.sync(&mut cursor, reach).await?;
+            self.expire(&mut cursor, reach).await
+        })
+        .await
+    }
+
+    /// Appends a pointer to a checkpoint, unless the session has moved on to another base than `base`.
+    pub(super) async fn append_checkpoint(&self, base: Sequence, checkpoint: &Checkpoint) -> Result<bool, Error> {
+        self.attempt(async |reach| {
+            let (mut cursor, mut losses) = (self.cursor.lock().await, 0);
+            while cursor.base == base && base != 0 {
+                if cursor.append(&reach.store, SystemTime::now(), Vec::new(), Some(checkpoint.clone())).await? {
+                    return Ok(true);
+                }
+                self.recover_from_loss(&mut cursor, reach, &mut losses).await?;
+            }
+            Ok(false)
+        })
+        .await
+    }
+
+    pub fn needs_catching_up(&self, reach: &Reach) -> bool {
+        !self.is_fresh(reach) || !self.room.is_live() || self.freshness.lock().next_poll <= Instant::now()
+    }
+
+    /// Lets a replica that keeps losing have a turn.
+    pub fn hold_back(&self) {
+        self.freshness.lock().hold_until = Some(Instant::now() + COURTESY);
+    }
+
+    pub fn has_leftovers(&self) -> bool {
+        let is_unended = |cursor: &Cursor| cursor.base != 0 && self.room.read(Session::is_blank);
+        self.cursor.try_lock().map_or(true, |cursor| cursor.backlog.has_leftovers() || is_unended(&cursor))
+    }
+
+    /// Whether it may be dropped, now that no client of this replica uses its session.
+    pub fn is_spent(&self, is_watched: bool) -> bool {
+        let is_empty = self.cursor.try_lock().is_ok_and(|cursor| cursor.sequence == 0);
+        let is_wanted = is_watched && !self.room.read(Session::is_blank);
+        // A session that does not exist is cheap to look for again, unless its first record is on its way.
+        (is_empty && !is_watched) || (self.room.idle_for() >= LINGER && !is_wanted && !self.has_leftovers())
+    }
+
+    pub(super) fn reach(&self) -> Result<Arc<Reach>, Error> {
+        self.reachability.borrow().clone().map_err(|why| Error::unavailable(&*why))
+    }
+
+    /// Runs `work` within the deadline. If NATS fails it, subscribers learn that they may be behind.
+    async fn attempt<T>(&self, work: impl AsyncFnOnce(&Reach) -> Result<T, Error>) -> Result<T, Error> {
+        let timed = async {
+            let reach = self.reach()?;
+            tokio::time::timeout(DEADLINE, work(&reach)).await.map_err(|_| failed("it took too long"))?
+        };
+        timed.await.inspect_err(|error| {
+            if error.reason == Reason::HubUnavailable {
+                self.freshness.lock().spell = None;
+                self.room.set_link(Link::Down(error.message.as_str().into()));
+            }
+        })
+    }
+
+    async fn decide_and_append(&self, cursor: &mut Cursor, reach: &Reach, command: &Command) -> Result<Answer, Error> {
+        let hold_until = self.freshness.lock().hold_until.take();
+        if let Some(until) = hold_until.filter(|until| *until > Instant::now()) {
+            tokio::time::sleep_until(until.into()).await;
+            self.sync(cursor, reach).await?;
+        }
+        // A confirmation is about events that this replica has delivered, so it has applied them.
+        let (mut is_current, mut losses) = (matches!(command, Command::Confirm { .. }), 0);
+        loop {
+            let now = SystemTime::now();
+            match self.room.decide(command, now) {
+                Ok(Decision { changes, answer }) if !changes.is_empty() => {
+                    if cursor.append(&reach.store, now, changes, None).await? {
+                        return Ok(answer);
+                    }
+                    self.recover_from_loss(cursor, reach, &mut losses).await?;
+                }
+                // No append vouches for a refusal, which may rest on a state that is out of date.
+                unwritten => {
+                    let decided_at = cursor.sequence;
+                    if !is_current {
+                        self.sync(cursor, reach).await?;
+                    }
+                    if cursor.sequence == decided_at {
+                        return unwritten.map(|decision| decision.answer);
+                    }
+                }
+            }
+            is_current = true;
+        }
+    }
+
+    async fn recover_from_loss(&self, cursor: &mut Cursor, reach: &Reach, losses: &mut u64) -> Result<(), Error> {
+        *losses += 1;
+        // Catching up takes longer than appending, so a busy replica would win for ever.
+        if *losses >= 2 {
+            peers::tell(&reach.store, Signal::Yield, self.room.commons.process, &self.room.address.key.to_hex()).await;
+            sleep(Duration::from_millis(fastrand::u64(..(*losses).min(10)))).await;
+        }
+        self.sync(cursor, reach).await
+    }
+
+    /// A session that nobody followed has had nobody to end its leases on time.
+    async fn expire(&self, cursor: &mut Cursor, reach: &Reach) -> Result<(), Error> {
+        let rules = &self.room.commons.settings.rules;
+        if self.room.read(|session| session.has_expired_parts(SystemTime::now(), rules)) {
+            self.decide_and_append(cursor, reach, &Command::Expire).await?;
+        }
+        Ok(())
+    }
+
+    async fn sync(&self, cursor: &mut Cursor, reach: &Reach) -> Result<(), Error> {
+        let mut pause = POLL_INTERVAL;
+        if self.listener.get().is_none() {
+            let records = reach.store.subscribe(Kind::Live, &self.room.address.key.to_hex()).await?;
+            self.listener.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(listen(self.this.clone(), records))));
+            pause = FIRST_POLL;
+        }
+        cursor.sync(&reach.store, self.horizon.get()).await?;
+        let mut freshness = self.freshness.lock();
+        freshness.spell = Some(reach.since);
+        if freshness.next_poll <= Instant::now() {
+            freshness.next_poll = Instant::now() + pause;
+        }
+        drop(freshness);
+        if self.reach().is_ok() {
+            self.room.set_link(Link::Live);
+        }
+        Ok(())
+    }
+
+    pub fn is_fresh(&self, reach: &Reach) -> bool {
+        self.freshness.lock().spell == Some(reach.since)
+    }
+
+    async fn hear(&self, message: Message) {
+        let header = message.headers.as_ref().and_then(|headers| headers.get(header::NATS_SEQUENCE));
+        let Some(sequence) = header.and_then(|it| it.as_str().parse().ok()) else { return };
+        let mut cursor = self.cursor.lock().await;
+        let is_loaded = self.freshness.lock().spell.is_some();
+        // After a failure, upkeep tries again at its own pace.
+        if !is_loaded || sequence <= cursor.sequence {
+            return;
+        }
+        if !Stored::read(sequence, &message.payload).is_ok_and(|stored| cursor.advance(&stored)) {
+            drop(cursor);
+            let _ = self.catch_up().await;
+        }
+    }
+}
+
+/// Boxed, since it calls what starts it.
+fn listen(log: Weak<Log>, mut records: Subscriber) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        while let Some(message) = records.next().await
+            && let Some(log) = log.upgrade()
+        {
+            log.hear(message).await;
+        }
+    })
+}

@@ -1,0 +1,143 @@
+//! Many replicas as one hub. NATS JetStream orders and stores each session's changes.
+//!
+//! A session is a chain of [records](record) on one subject. A replica decides a command against its
+//! copy of the session, and appends the changes on condition that the subject's last record is still
+//! the last one that it applied. If it is not, the replica catches up and decides again.
+
+mod compaction;
+mod connection;
+mod cursor;
+mod discovery;
+mod log;
+mod peers;
+mod record;
+mod store;
+mod upkeep;
+
+use std::sync::{Arc, OnceLock, Weak};
+
+pub use connection::{Login, NatsSettings};
+use connection::{Reach, Reachability};
+use dashmap::DashMap;
+use discovery::Discovery;
+use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
+use log::Log;
+use peers::Peers;
+use tokio::sync::watch;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    hub::{Hub, Order, Outcome, Room, SessionKey},
+    protocol::Error,
+    session::{Answer, Command},
+};
+
+/// How many sessions are read from NATS at once, where all of them are wanted.
+const AT_ONCE: usize = 32;
+
+pub struct Cluster {
+    settings: NatsSettings,
+    hub: OnceLock<Weak<Hub>>,
+    reachability: watch::Sender<Reachability>,
+    /// One for each session that this replica follows.
+    logs: DashMap<SessionKey, Arc<Log>>,
+    discovery: Discovery,
+    peers: Peers,
+    leaving: CancellationToken,
+    /// The one task that talks to the other replicas.
+    talking: TaskTracker,
+}
+
+impl Cluster {
+    pub fn new(settings: NatsSettings) -> Arc<Self> {
+        Arc::new(Self {
+            settings,
+            hub: OnceLock::new(),
+            reachability: watch::Sender::new(Err("NATS has not been reached yet".into())),
+            logs: DashMap::new(),
+            discovery: Discovery::default(),
+            peers: Peers::default(),
+            leaving: CancellationToken::new(),
+            talking: TaskTracker::new(),
+        })
+    }
+
+    /// Connects, and keeps `hub` in step with the other replicas for as long as it lives.
+    pub fn start(self: &Arc<Self>, hub: &Arc<Hub>) {
+        self.hub.get_or_init(|| Arc::downgrade(hub));
+        tokio::spawn(self.clone().stay_connected());
+        tokio::spawn(self.clone().keep_up());
+        self.talking.spawn(self.clone().talk(hub.commons.process));
+    }
+
+    /// Why NATS cannot be used, each time that changes. It ends once NATS can be.
+    pub fn obstacles(&self) -> impl futures_util::Stream<Item = Arc<str>> + use<> {
+        let mut changes = self.reachability.subscribe();
+        changes.mark_changed();
+        stream::unfold(changes, async |mut changes| {
+            changes.changed().await.ok()?;
+            let obstacle = changes.borrow_and_update().clone().err()?;
+            Some((obstacle, changes))
+        })
+    }
+
+    fn hub(&self) -> Option<Arc<Hub>> {
+        self.hub.get()?.upgrade()
+    }
+
+    fn reach(&self) -> Result<Arc<Reach>, Error> {
+        self.reachability.borrow().clone().map_err(|why| Error::unavailable(&*why))
+    }
+
+    fn log(&self, room: &Arc<Room>) -> Arc<Log> {
+        let new = || Log::new(room.clone(), self.reachability.subscribe(), self.discovery.horizon());
+        self.logs.entry(room.address.key).or_insert_with(new).clone()
+    }
+
+    fn all_logs(&self) -> Vec<Arc<Log>> {
+        self.logs.iter().map(|log| log.clone()).collect()
+    }
+}
+
+impl Order for Cluster {
+    fn commit<'a>(&'a self, room: &'a Arc<Room>, command: &'a Command) -> Outcome<'a, Answer> {
+        Box::pin(async move { self.log(room).commit(command).await })
+    }
+
+    fn catch_up<'a>(&'a self, room: &'a Arc<Room>) -> Outcome<'a, ()> {
+        Box::pin(async move { self.log(room).catch_up().await })
+    }
+
+    fn follow_all(&self) -> Outcome<'_, ()> {
+        Box::pin(self.discover())
+    }
+
+    fn topic_of(&self, key: SessionKey) -> Outcome<'_, Option<Arc<str>>> {
+        Box::pin(async move {
+            if let Some(topic) = self.logs.get(&key).map(|log| log.room.address.topic.clone()) {
+                return Ok(Some(topic));
+            }
+            Ok(self.reach()?.store.last(key).await?.map(|last| last.record.topic))
+        })
+    }
+
+    fn topics(&self) -> Outcome<'_, Option<Vec<Arc<str>>>> {
+        Box::pin(async {
+            let keys = self.reach()?.store.keys().await?;
+            let topics = stream::iter(keys).map(|key| self.topic_of(key)).buffer_unordered(AT_ONCE);
+            Ok(Some(topics.try_collect::<Vec<_>>().await?.into_iter().flatten().collect()))
+        })
+    }
+
+    fn release(&self, room: &Room) -> bool {
+        let is_watched = self.hub().is_some_and(|hub| hub.is_watched());
+        let key = &room.address.key;
+        !self.logs.contains_key(key) || self.logs.remove_if(key, |_, log| log.is_spent(is_watched)).is_some()
+    }
+
+    fn close(&self) -> BoxFuture<'_, ()> {
+        self.leaving.cancel();
+        self.talking.close();
+        Box::pin(self.talking.wait())
+    }
+}
