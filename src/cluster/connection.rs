@@ -78,13 +78,13 @@ impl NatsSettings {
         let options = ConnectOptions::new()
             .name(env!("CARGO_PKG_NAME"))
             .tls_client_config(self.tls.clone())
-            .require_tls(self.requires_tls)
             .request_timeout(Some(REQUEST_TIMEOUT))
             .connection_timeout(REQUEST_TIMEOUT)
             .ping_interval(REQUEST_TIMEOUT)
             .reconnect_delay_callback(|attempt| {
                 Duration::from_millis(fastrand::u64(..=100 * attempt.saturating_sub(1).min(10) as u64))
             });
+        let options = if self.requires_tls { options.require_tls(true) } else { options.tls_optional() };
         let options = match &self.login {
             Login::None => options,
             Login::Token(token) => options.token(token.clone()),
@@ -184,8 +184,10 @@ async fn prepare(context: &Context, wanted: Config) -> Result<Info, String> {
     let info: Info = match answer.map_err(|error| format!("JetStream does not answer ({error})"))? {
         Response::Ok(info) => info,
         Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
-            let created = context.create_stream(wanted).await;
-            return created.map(|it| it.cached_info().clone()).map_err(|it| format!("cannot create the stream: {it}"));
+            let created =
+                context.create_stream(wanted).await.map_err(|it| format!("cannot create the stream: {it}"))?;
+            // The answer to creating it does not name its leader.
+            return created.get_info().await.map_err(|error| error.to_string());
         }
         Response::Err { error } => return Err(error.to_string()),
     };

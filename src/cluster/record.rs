@@ -88,3 +88,18 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
         _ => "NATS holds a record of this session that cannot be read".into(),
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_record_of_format_1_is_read() {
+        let lines = include_str!("../../tests/samples/format-1.txt").lines();
+        let records =
+            lines.filter(|line| line.contains(" fhircast.log.")).map(|line| line.splitn(3, ' ').last().unwrap());
+        let changes = records.flat_map(|record| decode::<Record>(record.as_bytes()).unwrap().changes);
+        let kinds: std::collections::HashSet<_> = changes.map(|change| std::mem::discriminant(&change)).collect();
+        assert_eq!(kinds.len(), 8);
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf, time::Duration};
 
-use async_nats::ServerAddr;
+use async_nats::{ConnectOptions, ServerAddr};
 use clap::Args;
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -83,7 +83,8 @@ impl NatsFlags {
         };
         let password = self.nats_user.clone().zip(read("--nats-password-file", &self.nats_password_file));
         let mut logins = [
-            read("--nats-credentials-file", &self.nats_credentials_file).map(Login::Credentials),
+            // Its reader needs the last line to be ended.
+            read("--nats-credentials-file", &self.nats_credentials_file).map(|text| Login::Credentials(text + "\n")),
             read("--nats-nkey-file", &self.nats_nkey_file).map(Login::Nkey),
             read("--nats-token-file", &self.nats_token_file).map(Login::Token),
             password.map(|(user, password)| Login::Password { user, password }),
@@ -92,6 +93,9 @@ impl NatsFlags {
         .into_iter()
         .flatten();
         let login = logins.next().unwrap_or(Login::None);
+        if matches!(&login, Login::Credentials(text) if ConnectOptions::with_credentials(text).is_err()) {
+            problems.add("--nats-credentials-file", "must hold a user's JWT and NKey seed");
+        }
         if logins.next().is_some() {
             problems.add("--nats-url", "takes one login: credentials, an NKey, a token or a user");
         }

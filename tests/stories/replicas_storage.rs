@@ -101,7 +101,7 @@ async fn a_full_stream_refuses_a_write_and_keeps_what_it_acknowledged() {
     assert_eq!(client.version().await, version);
 }
 
-/// Each line is a subject and a message, as a release stored them. No line may ever change.
+/// Each line is a sequence, a subject and a message, as a release stored them. No line may ever change.
 const FORMAT_1: &str = include_str!("../samples/format-1.txt");
 
 #[tokio::test]
@@ -110,8 +110,16 @@ async fn a_session_stored_in_format_1_opens_whole() {
     let nats = Nats::start(1, "").await;
     let replica = nats.replica(&[]).await;
     let jetstream = nats.jetstream().await;
-    for (subject, message) in FORMAT_1.lines().map(|line| line.split_once(' ').unwrap()) {
-        jetstream.publish(subject.to_owned(), stored_just_now(message).into()).await.unwrap().await.unwrap();
+    let store = async |subject: &str, message: String| {
+        jetstream.publish(subject.to_owned(), message.into()).await.unwrap().await.unwrap().sequence
+    };
+    let mut last = 0;
+    for line in FORMAT_1.lines() {
+        let [sequence, subject, message] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
+        while last + 1 < sequence.parse().unwrap() {
+            last = store("fhircast.state.gap", String::new()).await;
+        }
+        last = store(subject, stored_just_now(message)).await;
     }
 
     let service = replica.service();
@@ -130,7 +138,7 @@ async fn a_session_stored_in_format_1_opens_whole() {
 async fn a_session_in_a_later_format_is_refused_and_left_alone() {
     let nats = Nats::start(1, "").await;
     let replica = nats.replica(&[]).await;
-    let (subject, _) = FORMAT_1.split_once(' ').unwrap();
+    let subject = FORMAT_1.split(' ').nth(1).unwrap();
     nats.jetstream()
         .await
         .publish(subject.to_owned(), r#"{"format":99,"body":[]}"#.into())

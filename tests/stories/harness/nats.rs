@@ -60,7 +60,7 @@ impl Nats {
     }
 
     pub async fn jetstream(&self) -> jetstream::Context {
-        jetstream::new(async_nats::connect(self.url()).await.unwrap())
+        jetstream::new(async_nats::connect(&self.servers[0].address).await.unwrap())
     }
 
     /// Of the stream with the default name.
