@@ -13,7 +13,7 @@ use super::{
     store::Kind,
 };
 use crate::{
-    protocol::Error,
+    protocol::{Error, Reason},
     session::{Change, Session},
 };
 
@@ -21,6 +21,8 @@ use crate::{
 const RECORD_WEIGHT: usize = 4096;
 /// No checkpoint is worth its cost for less.
 const LEAST_WEIGHT: usize = 128 * RECORD_WEIGHT;
+
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(5);
 
 /// What a session has in the stream beyond what it needs.
 #[derive(Default)]
@@ -30,6 +32,8 @@ pub struct Backlog {
     base_time: Option<SystemTime>,
     /// The latest record that discarded a context, until a checkpoint covers it.
     discarded_at: Option<Sequence>,
+    /// When NATS last had no room for a checkpoint.
+    refused_at: Option<Instant>,
     /// Oldest first.
     superseded: VecDeque<Superseded>,
 }
@@ -132,18 +136,25 @@ impl Log {
             (cursor.base, cursor.sequence, self.room.read(Session::clone))
         };
         let (reach, key, mut parts) = (self.reach()?, self.room.address.key, Vec::new());
-        for part in record::encode(&State { session })?.chunks(reach.store.capacity().min(1 << 20)) {
-            parts.push(reach.store.add_part(key, part).await?);
+        let stored = async {
+            for part in record::encode(&State { session })?.chunks(reach.store.capacity().min(1 << 20)) {
+                parts.push(reach.store.add_part(key, part).await?);
+            }
+            // Behind a newer base, these parts may have been removed already.
+            self.append_checkpoint(base, &Checkpoint { covers, parts: parts.clone() }).await
+        };
+        match stored.await {
+            Ok(true) => reach.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await,
+            // The record that points to the parts may have been stored.
+            Err(error) if error.reason == Reason::HubUnavailable => Err(error),
+            outcome => {
+                for part in parts {
+                    let _ = reach.store.delete(part).await;
+                }
+                self.cursor.lock().await.backlog.refused_at = outcome.is_err().then(Instant::now);
+                outcome.map(drop)
+            }
         }
-        let checkpoint = Checkpoint { covers, parts };
-        // Behind a newer base, these parts may have been removed already.
-        if self.append_checkpoint(base, &checkpoint).await? {
-            return reach.store.purge(Kind::State, key, checkpoint.parts.first().copied().unwrap_or_default()).await;
-        }
-        for part in checkpoint.parts {
-            let _ = reach.store.delete(part).await;
-        }
-        Ok(())
     }
 
     fn removable(&self, cursor: &Cursor, settings: &NatsSettings, reach: &Reach) -> Option<Superseded> {
@@ -155,7 +166,8 @@ impl Log {
         let is_due = backlog.discarded_at.is_some()
             || backlog.weight > size.max(LEAST_WEIGHT)
             || (is_attended && backlog.is_older_than(reach.renewal_age));
-        if is_blank { (*base != 0).then_some(Chore::End) } else { is_due.then_some(Chore::Checkpoint) }
+        let may_try = backlog.refused_at.is_none_or(|at| at.elapsed() >= PAUSE_AFTER_REFUSAL);
+        if is_blank { (*base != 0).then_some(Chore::End) } else { (is_due && may_try).then_some(Chore::Checkpoint) }
     }
 
     async fn remove(&self, superseded: Superseded, reach: &Reach) -> Result<(), Error> {

@@ -1,8 +1,11 @@
 //! Reaching NATS, seeing that it is fit for use, and noticing when it no longer is.
 
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant, SystemTime},
 };
 
 use async_nats::{
@@ -60,6 +63,10 @@ pub struct Reach {
     pub store: Store,
     pub since: Instant,
     pub renewal_age: Duration,
+    /// When the stream was made, which tells it from one that has replaced it.
+    pub created: SystemTime,
+    /// How many subjects the stream had at the last check. A session has one or two.
+    pub subjects: AtomicU64,
     connection: u64,
     leader: Option<String>,
 }
@@ -149,7 +156,10 @@ impl Cluster {
         // The leader may be another server. Those that are too old do not say their version.
         require_safe(info.config.metadata.get("_nats.ver").map_or("2.10 or older", String::as_str))?;
         let leader = info.cluster.map(|it| it.leader.ok_or("the stream has no leader")).transpose()?;
-        if let Some(same) = self.reach().ok().filter(|it| it.connection == connection && it.leader == leader) {
+        let (created, subjects) = (SystemTime::from(info.created), info.state.subjects_count);
+        let is_same = |it: &Arc<Reach>| (it.connection, &it.leader, it.created) == (connection, &leader, created);
+        if let Some(same) = self.reach().ok().filter(is_same) {
+            same.subjects.store(subjects, Relaxed);
             return Ok(same);
         }
         let stream = context.get_stream_no_info(&self.settings.prefix).await.map_err(|error| error.to_string())?;
@@ -158,6 +168,8 @@ impl Cluster {
             store,
             since: Instant::now(),
             renewal_age: self.settings.renewal_age(),
+            created,
+            subjects: subjects.into(),
             connection,
             leader,
         }))

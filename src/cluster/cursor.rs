@@ -25,7 +25,7 @@ pub struct Cursor {
     pub sequence: Sequence,
     pub base: Sequence,
     pub backlog: Backlog,
-    /// That record's time, which tells it from one with the same sequence in a stream made anew.
+    /// That record's time.
     at: Option<SystemTime>,
     ahead_since: Option<Instant>,
 }
@@ -38,7 +38,7 @@ impl Cursor {
     /// Applies `stored` if it is the next link.
     pub fn advance(&mut self, stored: &Stored) -> bool {
         let begins_anew = self.base == 0 && stored.record.base == 0 && stored.sequence > self.sequence;
-        if stored.record.previous != self.sequence && !begins_anew {
+        if (stored.record.previous, stored.record.previous_at) != (self.sequence, self.at) && !begins_anew {
             return false;
         }
         let contexts = || self.room.read(|session| session.anchors().len());
@@ -58,7 +58,8 @@ impl Cursor {
         checkpoint: Option<Checkpoint>,
     ) -> Result<bool, Error> {
         let topic = self.room.address.topic.clone();
-        let record = Record { topic, at, previous: self.sequence, base: self.base, changes, checkpoint };
+        let record =
+            Record { topic, at, previous: self.sequence, previous_at: self.at, base: self.base, changes, checkpoint };
         let bytes = record::encode(&record)?;
         let size = bytes.len();
         let sequence = store.append(self.room.address.key, self.sequence, bytes).await?;

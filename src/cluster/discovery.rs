@@ -3,9 +3,9 @@
 use std::{
     sync::{
         Arc, Weak,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use async_nats::Subscriber;
@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     hub::{Address, Hub, Link, Order},
-    protocol::Error,
+    protocol::{Error, Reason},
 };
 
 /// Finds a new session whose every republished record was lost.
@@ -40,6 +40,9 @@ struct Watch {
     _listener: AbortOnDropHandle<()>,
     /// When the last scan ended, and when the spell began in which it ran.
     scanned: Option<(Instant, Instant)>,
+    stream_created: SystemTime,
+    /// Set when a new session could not be given a room.
+    has_missed: Arc<AtomicBool>,
 }
 
 impl Default for Horizon {
@@ -82,10 +85,16 @@ impl Cluster {
             None => {
                 let records = reach.store.subscribe(Kind::Live, "*").await?;
                 self.discovery.horizon.0.store(reach.last_sequence().await.map_err(failed)?, Relaxed);
-                let listener = AbortOnDropHandle::new(tokio::spawn(listen(Arc::downgrade(hub), records)));
-                watch.insert(Watch { _listener: listener, scanned: None })
+                let has_missed = Arc::<AtomicBool>::default();
+                let listener =
+                    AbortOnDropHandle::new(tokio::spawn(listen(Arc::downgrade(hub), records, has_missed.clone())));
+                watch.insert(Watch { _listener: listener, scanned: None, stream_created: reach.created, has_missed })
             }
         };
+        if std::mem::replace(&mut watch.stream_created, reach.created) != reach.created {
+            self.discovery.horizon.0.store(0, Relaxed);
+        }
+        watch.scanned.take_if(|_| watch.has_missed.swap(false, Relaxed));
         if watch.scanned.is_some_and(|(at, spell)| spell == reach.since && at.elapsed() < SCAN_INTERVAL) {
             return Ok(());
         }
@@ -94,6 +103,9 @@ impl Cluster {
         let follow = async |key| {
             let is_followed = self.logs.get(&key).is_some_and(|log| log.is_fresh(&reach));
             match self.topic_of(key).await?.filter(|_| !is_followed) {
+                Some(_) if hub.commons.budget.is_tight() && !self.logs.contains_key(&key) => {
+                    Err(Reason::LimitReached.because("all_topics needs more memory than --max-total-bytes leaves"))
+                }
                 Some(topic) => hub.read(&Address::new(topic, None), |_| ()).await,
                 None => Ok(()),
             }
@@ -105,7 +117,7 @@ impl Cluster {
 }
 
 /// Gives each new session a room. From then on it hears of its records itself.
-async fn listen(hub: Weak<Hub>, mut records: Subscriber) {
+async fn listen(hub: Weak<Hub>, mut records: Subscriber, has_missed: Arc<AtomicBool>) {
     while let Some(message) = records.next().await
         && let Some(hub) = hub.upgrade()
     {
@@ -113,6 +125,10 @@ async fn listen(hub: Weak<Hub>, mut records: Subscriber) {
         if key_in(&message.subject).is_some_and(|key| hub.visit_existing(key).is_none())
             && let Ok(Stored { record, .. }) = Stored::read(0, &message.payload)
         {
+            if hub.commons.budget.is_tight() {
+                has_missed.store(true, Relaxed);
+                continue;
+            }
             let room = hub.visit(&Address::new(record.topic, None));
             tokio::spawn(async move { hub.read(&room.address, |_| ()).await });
         }

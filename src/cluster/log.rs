@@ -1,7 +1,7 @@
 //! One session as this replica follows it and writes to it.
 
 use std::{
-    sync::{Arc, OnceLock, Weak},
+    sync::{Arc, OnceLock, Weak, atomic::Ordering::Relaxed},
     time::{Duration, Instant, SystemTime},
 };
 
@@ -165,6 +165,9 @@ impl Log {
             let now = SystemTime::now();
             match self.room.decide(command, now) {
                 Ok(Decision { changes, answer }) if !changes.is_empty() => {
+                    if cursor.sequence == 0 {
+                        self.require_room_for_a_session(reach)?;
+                    }
                     if cursor.append(&reach.store, now, changes, None).await? {
                         return Ok(answer);
                     }
@@ -185,11 +188,20 @@ impl Log {
         }
     }
 
+    /// A replica counts only the sessions that it follows, so this bounds those of all replicas.
+    fn require_room_for_a_session(&self, reach: &Reach) -> Result<(), Error> {
+        let max = self.room.commons.settings.max_sessions;
+        if reach.subjects.load(Relaxed) < 2 * max as u64 {
+            return Ok(());
+        }
+        Err(Reason::LimitReached.because(format!("NATS holds the hub's {max} sessions; try again later")))
+    }
+
     async fn recover_from_loss(&self, cursor: &mut Cursor, reach: &Reach, losses: &mut u64) -> Result<(), Error> {
         *losses += 1;
         // Catching up takes longer than appending, so a busy replica would win for ever.
         if *losses >= 2 {
-            peers::tell(&reach.store, Signal::Yield, self.room.commons.process, &self.room.address.key.to_hex()).await;
+            peers::tell(&reach.store, Signal::Yield, self.room.commons.process, &[self.room.address.key]).await;
             sleep(Duration::from_millis(fastrand::u64(..(*losses).min(10)))).await;
         }
         self.sync(cursor, reach).await

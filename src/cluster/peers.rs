@@ -20,9 +20,13 @@ use crate::{
     protocol::Error,
 };
 
-/// Its message is the sender's process, a space, and a session's key if it is about one.
+/// How many sessions one signal names.
+const MAX_KEYS: usize = 1000;
+
+/// Its message is the sender's process and the keys of the sessions that it is about, with spaces between.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Signal {
+    /// With the sessions whose leftovers the others must remove if the sender falls silent.
     Alive,
     /// The sender keeps losing the race to append to this session.
     Yield,
@@ -41,18 +45,23 @@ impl Signal {
     }
 }
 
-/// When each replica was last heard.
 #[derive(Default)]
-pub struct Peers(Mutex<HashMap<u64, Instant>>);
+pub struct Peers(Mutex<HashMap<u64, Peer>>);
 
-pub async fn tell(store: &Store, signal: Signal, process: u64, about: &str) {
-    let _ = store.client.publish(signal.subject(store), format!("{process} {about}").into()).await;
+struct Peer {
+    heard: Instant,
+    leftovers: Vec<SessionKey>,
+}
+
+pub async fn tell(store: &Store, signal: Signal, process: u64, about: &[SessionKey]) {
+    let words = about.iter().take(MAX_KEYS).fold(process.to_string(), |words, key| words + " " + &key.to_hex());
+    let _ = store.client.publish(signal.subject(store), words.into()).await;
 }
 
 impl Cluster {
     /// Whether a replica has been silent for the whole window, all of which we could have heard it in.
     pub(super) fn is_gone(&self, process: u64, reach: &Reach) -> bool {
-        let heard = self.peers.0.lock().get(&process).map_or(reach.since, |heard| reach.since.max(*heard));
+        let heard = self.peers.0.lock().get(&process).map_or(reach.since, |peer| reach.since.max(peer.heard));
         heard.elapsed() >= self.settings.catch_up_window
     }
 
@@ -75,32 +84,45 @@ impl Cluster {
                 () = self.leaving.cancelled() => break,
                 Some(message) = messages.next() => self.hear(&message, &store, process).unwrap_or_default(),
                 _ = beats.tick() => if self.reach().is_ok() {
-                    self.peers.0.lock().retain(|_, heard| heard.elapsed() < window);
-                    tell(&store, Signal::Alive, process, "").await;
+                    let silent: Vec<_> = self.peers.0.lock().extract_if(|_, it| it.heard.elapsed() >= window).collect();
+                    silent.into_iter().for_each(|(_, peer)| self.adopt(peer.leftovers));
+                    tell(&store, Signal::Alive, process, &self.leftovers()).await;
                 },
             }
         }
         let _ = messages.get_mut().1.unsubscribe().await;
-        for log in self.all_logs().iter().filter(|log| log.has_leftovers()) {
-            tell(&store, Signal::Adopt, process, &log.room.address.key.to_hex()).await;
+        for keys in self.leftovers().chunks(MAX_KEYS) {
+            tell(&store, Signal::Adopt, process, keys).await;
         }
         self.reach()?.store.client.flush().await.map_err(failed)
     }
 
     fn hear(self: &Arc<Self>, message: &Message, store: &Store, ourselves: u64) -> Option<()> {
-        let (process, about) = str::from_utf8(&message.payload).ok()?.split_once(' ')?;
-        let process = process.parse().ok().filter(|it| *it != ourselves)?;
-        self.peers.0.lock().insert(process, Instant::now());
-        let key = SessionKey::parse(about)?;
-        if *message.subject == Signal::Yield.subject(store) {
-            self.logs.get(&key)?.hold_back();
-        } else {
-            let cluster = self.clone();
-            tokio::spawn(async move {
-                let topic = cluster.topic_of(key).await.ok()??;
-                cluster.hub()?.read(&Address::new(topic, None), |_| ()).await.ok()
-            });
+        let mut words = str::from_utf8(&message.payload).ok()?.split(' ');
+        let process = words.next()?.parse().ok().filter(|it| *it != ourselves)?;
+        let keys: Vec<_> = words.filter_map(SessionKey::parse).collect();
+        let mut signals = [Signal::Alive, Signal::Yield, Signal::Adopt].into_iter();
+        match signals.find(|it| *message.subject == it.subject(store))? {
+            Signal::Alive => drop(self.peers.0.lock().insert(process, Peer { heard: Instant::now(), leftovers: keys })),
+            Signal::Yield => self.logs.get(keys.first()?)?.hold_back(),
+            Signal::Adopt => self.adopt(keys),
         }
         Some(())
+    }
+
+    fn leftovers(&self) -> Vec<SessionKey> {
+        self.all_logs().iter().filter(|log| log.has_leftovers()).map(|log| log.room.address.key).collect()
+    }
+
+    /// Reading a session makes this replica follow it until its leftovers are gone.
+    fn adopt(self: &Arc<Self>, keys: Vec<SessionKey>) {
+        let cluster = self.clone();
+        tokio::spawn(async move {
+            for key in keys {
+                if let (Ok(Some(topic)), Some(hub)) = (cluster.topic_of(key).await, cluster.hub()) {
+                    let _ = hub.read(&Address::new(topic, None), |_| ()).await;
+                }
+            }
+        });
     }
 }

@@ -22,6 +22,8 @@ pub struct Record {
     pub at: SystemTime,
     /// The session's record before it, or 0.
     pub previous: Sequence,
+    /// That record's time. A stream that has lost records gives their sequences to others.
+    pub previous_at: Option<SystemTime>,
     /// The session's latest checkpoint, or else its first record. 0 if the session begins here.
     pub base: Sequence,
     pub changes: Vec<Change>,

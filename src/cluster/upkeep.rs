@@ -19,12 +19,14 @@ impl Cluster {
         let mut discovering: Option<AbortOnDropHandle<_>> = None;
         while self.hub().is_some() {
             sleep(TICK).await;
+            let logs = self.all_logs();
+            logs.iter().for_each(|log| log.room.close_unwarned_after(self.settings.catch_up_window));
             let Ok(reach) = self.reach() else { continue };
             if discovering.as_ref().is_none_or(AbortOnDropHandle::is_finished) {
                 let cluster = self.clone();
                 discovering = Some(AbortOnDropHandle::new(tokio::spawn(async move { cluster.discover().await })));
             }
-            for log in self.all_logs() {
+            for log in logs {
                 if self.needs_tending(&log, &reach)
                     && let Ok(alone) = log.upkeep.clone().try_lock_owned()
                     && let Ok(turn) = turns.clone().acquire_owned().await

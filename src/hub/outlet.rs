@@ -131,14 +131,11 @@ impl Outlet {
 
     /// Tells a stream the state of its link, after a snapshot if that is live.
     pub fn report_link(&mut self, link: &Link, session: &Session) {
-        let is_stream = matches!(self.role, Role::Stream(..));
-        if *link == Link::Live && (is_stream || session.anchors().len() > 0) {
+        if *link == Link::Live {
             self.phase = Phase::Flowing;
             self.send_snapshot(session);
         }
-        if is_stream {
-            self.push(Delivery::Status(link.clone()));
-        }
+        self.push(Delivery::Status(link.clone()));
     }
 
     pub fn send_snapshot(&mut self, session: &Session) {
@@ -159,6 +156,11 @@ impl Outlet {
         if self.is_socket() && self.is_flowing() && self.follower.events.wants(&EventName::SyncError) {
             self.tell(&SyncError::without_event(&new_id(), "hub", diagnostics.into()), session, commons);
         }
+    }
+
+    /// Whether it is a socket that only a close can tell of a fault.
+    pub fn cannot_be_warned(&self) -> bool {
+        self.is_socket() && !self.follower.events.wants(&EventName::SyncError)
     }
 
     pub fn beat(&mut self, now: Instant, session: &Session, commons: &Commons) {
@@ -192,7 +194,7 @@ impl Outlet {
             }
             // Other replicas took this one for dead.
             (Phase::Flowing, Role::Socket(member)) if session.member(member)?.connection.is_none() => {
-                Some(Command::Connect { member: member.clone(), connection })
+                Some(Command::Restore { member: member.clone(), connection })
             }
             _ => None,
         }

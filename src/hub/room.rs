@@ -35,6 +35,7 @@ struct State {
     session: Session,
     outlets: Vec<Outlet>,
     link: Link,
+    link_since: Instant,
     last_visit: Instant,
     rate: RefCell<Rate>,
     memory: Tally,
@@ -48,6 +49,7 @@ impl Room {
             session: Session::new(address.topic.clone()),
             outlets: Vec::new(),
             link,
+            link_since: Instant::now(),
             last_visit: Instant::now(),
             rate: Rate::new(commons.settings.max_rate).into(),
             memory: Tally::new(&commons.metrics.session_bytes, 0),
@@ -94,8 +96,8 @@ impl Room {
                 if outlet.is_socket() && had_events && outlet.is_flowing() {
                     outlet.warn("events were missed; get the current context again", session, &self.commons);
                     outlet.bring_up_to_date(session, &self.commons);
-                } else if *link == Link::Live || session.anchors().len() == 0 && outlet.member().is_none() {
-                    // On a link that is down a snapshot is to come, but a watcher gets no empty one then.
+                } else if *link == Link::Live || outlet.member().is_none() {
+                    // A stream on a link that is down has a snapshot to come.
                     outlet.send_snapshot(session);
                 }
             }
@@ -108,16 +110,18 @@ impl Room {
 
     /// Tells subscribers, if this takes the link up or down.
     pub fn set_link(&self, new: Link) {
-        self.change(|State { session, outlets, link, .. }| {
+        self.change(|State { session, outlets, link, link_since, .. }| {
             let was_live = std::mem::replace(link, new) == Link::Live;
             if was_live == (*link == Link::Live) {
                 return;
             }
+            *link_since = Instant::now();
             for outlet in outlets.iter_mut().filter(|it| matches!(it.phase, Phase::Waiting | Phase::Flowing)) {
                 match (&outlet.role, &*link) {
                     (Role::Socket(_), Link::Down(why)) => outlet.warn(why, session, &self.commons),
-                    (Role::Socket(_), Link::Live) => {}
-                    _ => outlet.report_link(link, session),
+                    (Role::Stream(..), _) => outlet.report_link(link, session),
+                    // A watcher hears of its hub's link.
+                    _ => {}
                 }
             }
         });
@@ -127,6 +131,17 @@ impl Room {
     pub fn end_connections(&self, error: &Error) {
         for outlet in &self.state.lock().outlets {
             outlet.queue.end(Ending::Failed(error.clone()));
+        }
+    }
+
+    /// Once the link has been down this long, closes the sockets that no SyncError has told of it.
+    pub fn close_unwarned_after(&self, patience: Duration) {
+        let State { outlets, link, link_since, .. } = &*self.state.lock();
+        if let Link::Down(why) = link
+            && link_since.elapsed() >= patience
+        {
+            let unwarned = outlets.iter().filter(|outlet| outlet.cannot_be_warned());
+            unwarned.for_each(|outlet| outlet.queue.end(Ending::Failed(Error::unavailable(&**why))));
         }
     }
 
@@ -163,6 +178,13 @@ impl Room {
         (session.anchors().len() > 0).then(|| Delivery::Snapshot(Box::new(session.snapshot())))
     }
 
+    pub(super) fn refresh_watchers(&self) {
+        self.change(|State { session, outlets, .. }| {
+            let watchers = outlets.iter_mut().filter(|it| it.member().is_none() && session.anchors().len() > 0);
+            watchers.for_each(|watcher| watcher.send_snapshot(session));
+        });
+    }
+
     pub(super) fn with_outlet(&self, connection: ConnectionId, act: impl FnOnce(&mut Outlet, &Session, &Link)) {
         self.change(|State { session, outlets, link, .. }| {
             if let Some(outlet) = outlets.iter_mut().find(|outlet| outlet.connection == connection) {
@@ -181,9 +203,11 @@ impl Room {
 
     /// Sends heartbeats that are due, and sheds stalled subscribers if `memory_is_tight`.
     pub(super) fn tick(&self, now: Instant, memory_is_tight: bool) {
-        let State { session, outlets, .. } = &mut *self.state.lock();
+        let State { session, outlets, link, .. } = &mut *self.state.lock();
         for outlet in outlets {
-            outlet.beat(now, session, &self.commons);
+            if *link == Link::Live {
+                outlet.beat(now, session, &self.commons);
+            }
             if let Some(cutoff) = now.checked_sub(STALL).filter(|_| memory_is_tight) {
                 outlet.depart_on(outlet.queue.shed_if_stalled(cutoff));
             }

@@ -127,6 +127,9 @@ impl Hub {
 
     /// Tells the streams that follow every session, if this takes their link up or down.
     pub fn set_link(&self, link: Link) {
+        if link == Link::Live && self.watchers.lock().link != link {
+            self.rooms().iter().for_each(|room| room.refresh_watchers());
+        }
         let mut watchers = self.watchers.lock();
         if (watchers.link == Link::Live) != (link == Link::Live) {
             watchers.list.iter().for_each(|watcher| drop(watcher.queue.push(Delivery::Status(link.clone()))));

@@ -46,11 +46,13 @@ pub struct Peer {
     pub is_secure: bool,
 }
 
+type Refuse = Box<dyn Fn(&Peer, Error) -> Response + Send + Sync>;
+
 /// What one listener serves.
 pub struct Site {
     pub router: Router,
     /// The answer to a request that is refused before it reaches the router.
-    pub refuse: Box<dyn Fn(&Peer, Error) -> Response + Send + Sync>,
+    pub refuse: Refuse,
     pub protocol: Protocol,
     pub tls: Option<ServerTls>,
     pub limits: ConnectionLimits,

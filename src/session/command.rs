@@ -32,6 +32,11 @@ pub enum Command {
         member: MemberId,
         connection: ConnectionId,
     },
+    /// Puts back a connection that was taken for lost, unless another has taken its place.
+    Restore {
+        member: MemberId,
+        connection: ConnectionId,
+    },
     /// The member has received everything up to `position`.
     Confirm {
         member: MemberId,

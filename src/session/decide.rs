@@ -23,6 +23,7 @@ impl Session {
             Command::Renew { member, terms } => self.renew(member, terms, moment),
             Command::Unsubscribe { member, scopes } => self.unsubscribe(member, scopes),
             Command::Connect { member, connection } => self.connect(member, *connection),
+            Command::Restore { member, connection } => Ok(self.restore(member, *connection)),
             Command::Confirm { member, position, acknowledges } => Ok(self.confirm(member, *position, *acknowledges)),
             Command::Refuse { member, failure } => Ok(Decision::from_iter([self.tell_others(member, failure, moment)])),
             Command::Disconnect { connection, departure } => Ok(self.disconnect(*connection, departure, moment)),

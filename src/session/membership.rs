@@ -55,6 +55,11 @@ impl Session {
         Ok(Decision::from_iter([Change::Connected { member: id.clone(), connection }]))
     }
 
+    pub(super) fn restore(&self, id: &MemberId, connection: ConnectionId) -> Decision {
+        let vacant = self.member(id).filter(|member| member.connection.is_none());
+        vacant.map(|_| Change::Connected { member: id.clone(), connection }).into_iter().collect()
+    }
+
     pub(super) fn confirm(&self, id: &MemberId, position: u64, acknowledges: bool) -> Decision {
         let is_news = |member: &&Member| {
             member.unconfirmed.front().is_some_and(|oldest| *oldest <= position)

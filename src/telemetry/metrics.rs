@@ -23,6 +23,7 @@ pub struct Metrics {
     pub queued_bytes: Gauge,
     pub request_bytes: Gauge,
     pub delivery_latency: Histogram,
+    tasks: Gauge,
     sync_errors: Counter,
     events: Counters,
     rejections: Counters,
@@ -50,6 +51,7 @@ impl Default for Metrics {
                 "delivery_latency_seconds",
                 "From applying an event to handing it to a connection",
             ),
+            tasks: add(all, "tasks", "Asynchronous tasks alive"),
             sync_errors: add(all, "sync_errors", "SyncErrors broadcast"),
             events: Counters::new(&add(all, "events", "Events applied"), "kind", EventName::KINDS),
             rejections: Counters::new(
@@ -80,6 +82,8 @@ impl Metrics {
     }
 
     pub fn encode(&self) -> String {
+        let tasks = tokio::runtime::Handle::try_current().map_or(0, |runtime| runtime.metrics().num_alive_tasks());
+        self.tasks.set(tasks as i64);
         let mut text = String::new();
         // Writing to a string cannot fail.
         let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);

@@ -32,7 +32,7 @@ async fn a_suspended_context_resumes_with_its_content_and_selection(way: Way) {
     let second = hub.publish_for_version(&measure(&first, "o1")).await;
     hub.publish(&select(&["Observation/o1"])).await;
     hub.publish(&open_report("r2", "p2")).await;
-    assert_eq!(hub.content().await, [json!(0); 0]);
+    assert!(hub.content().await.is_empty());
 
     hub.post(&open_report("r1", "p2")).await.refused(400, "IDENTITY_CHANGE", "patient");
     let third =

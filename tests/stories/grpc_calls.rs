@@ -119,7 +119,7 @@ async fn a_bad_request_names_its_field(way: Way) {
     let hub = way.start(&[]).await;
     let service = hub.service();
     let version = hub.publish_for_version(&open_report("r1", "p1")).await;
-    let spoilers: [(fn(&mut api::UpdateContentRequest), &str); 9] = [
+    let spoilers: [Spoiler<api::UpdateContentRequest>; 9] = [
         (|it| it.topic.clear(), "topic"),
         (|it| it.anchor = "r1".into(), "anchor"),
         (|it| it.version_id.clear(), "version_id"),

@@ -91,7 +91,7 @@ async fn an_open_that_is_incomplete_or_contradicts_itself_is_refused(way: Way) {
         resources.patient.as_mut().unwrap()
     }
     let hub = way.start(&[]).await;
-    let spoilers: [(fn(&mut api::ContextResources), &str); 10] = [
+    let spoilers: [Spoiler<api::ContextResources>; 10] = [
         (|it| *it = Default::default(), "resources"),
         (|it| it.patient = None, "resources.patient"),
         (|it| patient_of(it).id.clear(), "resources.patient.id"),

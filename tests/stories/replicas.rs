@@ -1,6 +1,9 @@
 //! Replicas on NATS are one hub, with no sticky routing.
 
-use api::StreamState::{Live, Reconnecting};
+use api::{
+    StreamState::{Live, Reconnecting},
+    subscribe_response::Item,
+};
 use tonic::Code;
 
 use crate::harness::*;
@@ -152,6 +155,45 @@ async fn a_replica_that_was_away_too_long_says_so_and_moves_its_subscribers_to_t
     assert_eq!(headline(&app.next().await), "Patient-close p1");
     assert_eq!(headline(&app.next().await), "Patient-open p2");
     assert_eq!(stream.snapshot_then_live().await.current_anchor, "Patient/p2");
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_socket_that_takes_no_sync_errors_is_closed_when_its_replica_stays_cut_off() {
+    let (_nats, near, proxy, far) = split(&["--nats-catch-up-window=1s"]).await;
+    let mut app = far.client().join("Patient-open").await;
+    proxy.set(Link::Cut);
+    near.client().publish(&open_patient("p2")).await;
+    assert_eq!(app.close_code().await, 1001);
+
+    let mut app = near.client().connect(&app.endpoint).await;
+    proxy.set(Link::Up);
+    eventually(async || far.client().get(&format!("/{TOPIC}")).await.status == 200).await;
+    assert_eq!(app.story().await, ["Patient-open p2"]);
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_stream_made_anew_is_never_joined_to_the_old_state() {
+    let (nats, near, proxy, far) = split(&[]).await;
+    let mut everything = far.service().subscribe(on_all_topics()).await.unwrap();
+    assert_eq!(everything.state().await, Live);
+    far.client().publish(&open_report("r1", "old")).await;
+    everything.event().await;
+    proxy.set(Link::Cut);
+    assert_eq!(everything.state().await, Reconnecting);
+
+    nats.jetstream().await.delete_stream("fhircast").await.unwrap();
+    let client = near.client();
+    eventually(async || client.post(&open_report("r1", "new")).await.status == 202).await;
+    client.publish(&measure(&client.version().await, "o1")).await;
+    proxy.set(Link::Up);
+    let mut last = everything.snapshot().await;
+    while let Item::Snapshot(again) = everything.item().await.unwrap() {
+        last = again;
+    }
+    assert_eq!(last.contexts[0].resources.as_ref().unwrap().patient.as_ref().unwrap().id, "new");
+    assert_eq!(far.client().context().await, client.context().await);
 }
 
 #[tokio::test]

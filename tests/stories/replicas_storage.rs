@@ -2,6 +2,9 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use futures_util::StreamExt;
+use tonic::Code;
+
 use crate::harness::*;
 
 const BRIEF: &str = "--nats-catch-up-window=500ms";
@@ -41,19 +44,58 @@ async fn a_session_larger_than_max_payload_is_stored_in_parts() {
 
 #[tokio::test]
 #[ignore = "needs nats-server, which scripts/test installs"]
-async fn the_content_of_a_closed_context_leaves_nats_though_its_replica_has_left() {
-    let nats = Nats::start(1, "").await;
-    let (mut leaving, staying) = (nats.replica(&["--nats-catch-up-window=1h"]).await, nats.replica(&[BRIEF]).await);
-    let client = leaving.client();
-    client.publish(&open_patient("p1")).await;
-    client.publish(&measure(&client.publish_for_version(&open_report("r1", "p1")).await, "a-finding")).await;
-    client.publish(&close_report("r1")).await;
-    assert!(nats.holds("a-finding").await);
+async fn the_content_of_a_closed_context_leaves_nats_though_its_replica_has_left_or_died() {
+    for signal in ["TERM", "KILL"] {
+        let nats = Nats::start(1, "").await;
+        let leaving = nats.replica(&["--nats-catch-up-window=1h"]).await;
+        let staying = nats.replica(&["--nats-catch-up-window=2s"]).await;
+        let client = leaving.client();
+        client.publish(&open_patient("p1")).await;
+        client.publish(&measure(&client.publish_for_version(&open_report("r1", "p1")).await, "a-finding")).await;
+        client.publish(&close_report("r1")).await;
+        assert!(nats.holds("a-finding").await);
 
-    leaving.process.signal("TERM");
-    assert!(leaving.process.exit().await.success());
-    eventually(async || !nats.holds("a-finding").await).await;
-    assert_eq!(staying.service().list().await[0].open_anchors, ["Patient/p1"]);
+        if signal == "KILL" {
+            let mut beats = nats.jetstream().await.client().subscribe("fhircast.peers.all.alive").await.unwrap();
+            while !soon(beats.next()).await.unwrap().payload.contains(&b' ') {}
+        }
+        leaving.process.signal(signal);
+        eventually(async || !nats.holds("a-finding").await).await;
+        assert_eq!(staying.service().list().await[0].open_anchors, ["Patient/p1"]);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_checkpoint_that_does_not_fit_leaves_no_parts_behind() {
+    let nats = Nats::start(1, "max_payload: 64KB").await;
+    let replica = nats.replica(&[]).await;
+    let client = replica.client();
+    nats.limit_stream_to(300_000).await;
+    client.publish(&open_report("r1", "p1")).await;
+    for index in 0..4 {
+        client.publish(&update(&client.version().await, [put(bulky(&format!("o{index}"), 50_000))])).await;
+    }
+    client.publish(&open_patient("p1")).await;
+    client.publish(&close_patient("p1")).await;
+
+    eventually(async || matches!(nats.info().await.state, state if state.last_sequence > state.messages)).await;
+    assert!(nats.info().await.state.bytes < 220_000);
+    client.publish(&close_report("r1")).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_replicas_limits_hold_for_sessions_that_it_does_not_follow() {
+    let nats = Nats::start(1, "").await;
+    let writer = nats.replica(&[]).await;
+    for topic in 0..100 {
+        let opened = with(open_patient("p1"), "/event/context/0/resource/text", "x".repeat(20_000));
+        writer.client().publish(&on(&topic.to_string(), opened)).await;
+    }
+    let small = nats.replica(&["--max-sessions=50", "--max-total-bytes=1MiB"]).await;
+    small.client().post(&open_patient("p1")).await.refused(429, "LIMIT_REACHED", "50 sessions");
+    small.service().subscribe(on_all_topics()).await.refused(Code::ResourceExhausted, "LIMIT_REACHED", "all_topics");
 }
 
 #[tokio::test]
@@ -93,9 +135,7 @@ async fn a_full_stream_refuses_a_write_and_keeps_what_it_acknowledged() {
     let replica = nats.replica(&[]).await;
     let client = replica.client();
     let version = client.publish_for_version(&open_report("r1", "p1")).await;
-    let mut config = nats.info().await.config;
-    config.max_bytes = 20_000;
-    nats.jetstream().await.update_stream(config).await.unwrap();
+    nats.limit_stream_to(20_000).await;
 
     client.post(&update(&version, [put(bulky("o1", 30_000))])).await.refused(429, "LIMIT_REACHED", "NATS has no room");
     assert_eq!(client.version().await, version);

@@ -68,6 +68,11 @@ impl Nats {
         self.jetstream().await.get_stream("fhircast").await.unwrap().cached_info().clone()
     }
 
+    pub async fn limit_stream_to(&self, max_bytes: i64) {
+        let config = jetstream::stream::Config { max_bytes, ..self.info().await.config };
+        self.jetstream().await.update_stream(config).await.unwrap();
+    }
+
     /// The index of the server that leads the stream.
     pub async fn leader(&self) -> usize {
         let leader = self.info().await.cluster.unwrap().leader.unwrap();

@@ -200,6 +200,9 @@ pub fn current_version(status: &Status) -> String {
     status.get_details_error_info().unwrap().metadata["current_version_id"].clone()
 }
 
+/// A way to spoil a good request, and the field that its refusal must name.
+pub type Spoiler<T> = (fn(&mut T), &'static str);
+
 pub trait Refusal {
     /// Asserts the code, the reason, and that the message mentions `field`.
     fn refused(self, code: Code, reason: &str, field: &str) -> Status;
