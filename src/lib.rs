@@ -27,6 +27,9 @@ mod auth;
 mod cluster;
 mod config;
 mod fhir;
+#[cfg(any(fuzzing, test))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod grpc;
 mod http;
 mod hub;

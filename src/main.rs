@@ -6,7 +6,10 @@ use std::{
 };
 
 use fhircast_sidecar::{Server, Settings, SettingsError};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    runtime,
+    signal::unix::{SignalKind, signal},
+};
 
 fn main() -> ExitCode {
     match Settings::from_process() {
@@ -30,7 +33,10 @@ fn run(settings: Settings) -> io::Result<()> {
     settings.start_logging();
     // Each subscriber takes a file descriptor, and the usual soft limit is 1,024.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = match settings.threads() {
+        1 => runtime::Builder::new_current_thread().enable_all().build(),
+        threads => runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    }?;
     let outcome = runtime.block_on(serve(settings));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();

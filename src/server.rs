@@ -19,7 +19,7 @@ use crate::{
     http::{self, HttpEdge},
     hub::{Hub, Memory, Order},
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
-    telemetry::{Budget, Metrics},
+    telemetry::{Budget, Metrics, flush_log},
     upstream::Upstream,
 };
 
@@ -177,6 +177,7 @@ impl Server {
         self.hubs.iter().for_each(|hub| hub.end_connections());
         let _ = timeout_at(after(6), self.drain.connections.wait()).await;
         let _ = timeout_at(after(9), join_all(self.hubs.iter().map(|hub| hub.close()))).await;
+        flush_log();
     }
 }
 

@@ -10,7 +10,7 @@ mod cursor;
 mod discovery;
 mod log;
 mod peers;
-mod record;
+pub mod record;
 mod store;
 mod upkeep;
 

@@ -41,6 +41,7 @@ pub struct Settings {
     pub(crate) max_total_bytes: usize,
     pub(crate) shutdown_timeout: Duration,
     log: (LogFormat, LogLevel),
+    threads: usize,
     check_only: bool,
 }
 
@@ -73,6 +74,11 @@ impl Settings {
     /// Whether `--check` was given: the settings are to be checked, and nothing started.
     pub fn is_check_only(&self) -> bool {
         self.check_only
+    }
+
+    /// What `--threads` asks of the runtime that the server is started on.
+    pub fn threads(&self) -> usize {
+        self.threads
     }
 
     /// Logs to standard error as `--log-format` and `--log-level` say, unless `tracing` has a subscriber.
@@ -152,6 +158,7 @@ impl Settings {
             max_total_bytes: limits.max_total_bytes,
             shutdown_timeout: operation.shutdown_timeout,
             log: (operation.log_format, operation.log_level),
+            threads: operation.threads,
             check_only: flags.check,
         }
     }

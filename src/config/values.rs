@@ -44,6 +44,10 @@ pub fn depth(text: &str) -> Parsed<usize> {
     count(text).ok().filter(|it| (4..=1000).contains(it)).ok_or("must be a whole number from 4 to 1000")
 }
 
+pub fn threads(text: &str) -> Parsed<usize> {
+    count(text).ok().filter(|it| *it <= 256).ok_or("must be a whole number from 1 to 256")
+}
+
 /// With one leading slash and no trailing one. The root is the empty path.
 pub fn base_path(text: &str) -> Parsed<String> {
     let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));

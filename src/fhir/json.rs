@@ -1,10 +1,12 @@
 //! JSON that stays as its sender wrote it, and is read one level at a time.
 
-use std::{borrow::Cow, fmt};
+use std::borrow::Cow;
 
 use bytestring::ByteString;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::IgnoredAny, ser};
 use serde_json::value::RawValue;
+
+use super::scan::{self, Span};
 
 /// One well-formed JSON value in shared bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,7 +15,7 @@ pub struct RawJson(ByteString);
 impl RawJson {
     /// The error describes the syntax and never quotes the text.
     pub fn parse(text: &str) -> serde_json::Result<Self> {
-        serde_json::from_str::<&RawValue>(text).map(|raw| Self(raw.get().into()))
+        serde_json::from_str(text).map(|IgnoredAny| Self(text.trim_ascii().into()))
     }
 
     pub fn string(text: &str) -> Self {
@@ -29,7 +31,13 @@ impl RawJson {
     }
 
     pub fn view(&self) -> Json<'_> {
-        Json(&self.0)
+        Json(&self.0, &[])
+    }
+
+    /// Worth its one pass over the text if more than one level is to be read.
+    pub fn outline(&self) -> Outline<'_> {
+        let (spans, depth) = scan::spans(&self.0);
+        Outline { json: self, spans, depth }
     }
 
     /// Shares the bytes of `part`, which must have been read from `self`.
@@ -60,9 +68,23 @@ impl<'de> Deserialize<'de> for RawJson {
     }
 }
 
+/// A document whose views step over objects and arrays without reading them.
+pub struct Outline<'a> {
+    pub json: &'a RawJson,
+    /// How many levels of objects and arrays it has.
+    pub depth: usize,
+    spans: Vec<Span>,
+}
+
+impl Outline<'_> {
+    pub fn view(&self) -> Json<'_> {
+        Json(self.json.text(), &self.spans)
+    }
+}
+
 /// A borrowed, well-formed JSON value. Asking for the wrong shape gives `None`.
 #[derive(Clone, Copy, Debug)]
-pub struct Json<'a>(&'a str);
+pub struct Json<'a>(&'a str, &'a [Span]);
 
 impl<'a> Json<'a> {
     pub fn text(self) -> &'a str {
@@ -80,7 +102,7 @@ impl<'a> Json<'a> {
 
     pub fn string(self) -> Option<Cow<'a, str>> {
         let inner = self.0.strip_prefix('"')?.strip_suffix('"')?;
-        if inner.contains('\\') {
+        if inner.bytes().fold(false, |found, byte| found | (byte == b'\\')) {
             serde_json::from_str(self.0).ok().map(Cow::Owned)
         } else {
             Some(Cow::Borrowed(inner))
@@ -88,37 +110,20 @@ impl<'a> Json<'a> {
     }
 
     pub fn object(self) -> Option<Object<'a>> {
-        self.0.starts_with('{').then(|| serde_json::from_str(self.0).ok())?
+        let (mut pieces, mut members) = (self.pieces('{')?, Vec::with_capacity(8));
+        while let Some((name, value)) = pieces.next().zip(pieces.next()) {
+            members.push((name.string()?, value));
+        }
+        Some(Object(members))
     }
 
     pub fn array(self) -> Option<Vec<Self>> {
-        let items: Vec<&RawValue> = self.0.starts_with('[').then(|| serde_json::from_str(self.0).ok())??;
-        Some(items.into_iter().map(|raw| Self(raw.get())).collect())
+        Some(self.pieces('[')?.collect())
     }
 
     /// The items of an array; any other value is a list of one.
     pub fn one_or_many(self) -> Vec<Self> {
         self.array().unwrap_or_else(|| vec![self])
-    }
-
-    /// Whether objects and arrays nest more than `limit` levels deep.
-    pub fn is_deeper_than(self, limit: usize) -> bool {
-        // Counting brackets is much faster than scanning, and settles it for most events.
-        if self.0.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count() <= limit {
-            return false;
-        }
-        let (mut depth, mut quoted, mut bytes) = (0, false, self.0.bytes());
-        while let Some(byte) = bytes.next() {
-            match byte {
-                b'"' => quoted = !quoted,
-                b'\\' => drop(bytes.next()),
-                b'{' | b'[' if !quoted && depth == limit => return true,
-                b'{' | b'[' if !quoted => depth += 1,
-                b'}' | b']' if !quoted => depth -= 1,
-                _ => {}
-            }
-        }
-        false
     }
 
     /// Equal but for spacing, escapes and the order of members. `1.50` differs from `1.5`.
@@ -134,6 +139,10 @@ impl<'a> Json<'a> {
         } else {
             self.string().is_some_and(|text| Some(text) == other.string())
         }
+    }
+
+    fn pieces(self, bracket: char) -> Option<impl Iterator<Item = Self>> {
+        self.0.starts_with(bracket).then(|| scan::pieces((self.0, self.1)).map(|(text, spans)| Self(text, spans)))
     }
 }
 
@@ -176,35 +185,11 @@ impl<'a> Object<'a> {
     }
 }
 
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
-
-        struct Members;
-
-        impl<'de> de::Visitor<'de> for Members {
-            type Value = Object<'de>;
-
-            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-                formatter.write_str("an object")
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-                let mut members = Vec::with_capacity(8);
-                while let Some((Name(name), value)) = map.next_entry::<_, &RawValue>()? {
-                    members.push((name, Json(value.get())));
-                }
-                Ok(Object(members))
-            }
-        }
-
-        deserializer.deserialize_map(Members)
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+    use serde_json::Value;
+
     use super::*;
 
     fn json(text: &str) -> RawJson {
@@ -213,8 +198,8 @@ mod tests {
 
     #[test]
     fn brackets_inside_strings_are_not_depth() {
-        assert!(!json(r#"[["[[\"{{[["]]"#).view().is_deeper_than(2));
-        assert!(json(r#"[["\\",[]]]"#).view().is_deeper_than(2));
+        assert_eq!(json(r#"[["[[\"{{[["]]"#).outline().depth, 2);
+        assert_eq!(json(r#"[["\\",[]]]"#).outline().depth, 3);
     }
 
     #[test]
@@ -223,5 +208,39 @@ mod tests {
         let respelled = json(r#"{ "b": true, "c": null, "a": [1.50, "\u00e9"] }"#);
         assert!(value.view().same_as(respelled.view()));
         assert!(!value.view().same_as(json(r#"{"a":[1.5,"é"],"b":true}"#).view()));
+    }
+
+    fn values() -> impl Strategy<Value = Value> {
+        let text = r#"[\\"{}\[\],: aé\n]{0,12}"#;
+        let leaf = prop_oneof![
+            Just(Value::Null),
+            any::<bool>().prop_map_into(),
+            any::<i32>().prop_map_into(),
+            text.prop_map_into()
+        ];
+        leaf.prop_recursive(4, 40, 5, move |inner| {
+            let array = prop::collection::vec(inner.clone(), 0..5).prop_map_into();
+            prop_oneof![array, prop::collection::vec((text, inner), 0..5).prop_map(Value::from_iter)]
+        })
+    }
+
+    fn rebuild(json: Json<'_>) -> Value {
+        match (json.object(), json.array()) {
+            (Some(object), _) => object.members().map(|(name, value)| (name, rebuild(value))).collect(),
+            (_, Some(items)) => items.into_iter().map(rebuild).collect(),
+            _ => serde_json::from_str(json.text()).unwrap(),
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn reading_level_by_level_agrees_with_serde_json(value in values()) {
+            for written in [json(&format!("{value}")), json(&format!(" {value:#}\r\n"))] {
+                prop_assert_eq!(&rebuild(written.view()), &value);
+                prop_assert_eq!(&rebuild(written.outline().view()), &value);
+            }
+        }
     }
 }

@@ -5,12 +5,13 @@ mod identifier;
 mod json;
 mod reference;
 mod resource_type;
+mod scan;
 mod view;
 mod writer;
 
 pub use draft::Draft;
 pub use identifier::Identifier;
-pub use json::{Json, Object, RawJson};
+pub use json::{Json, Object, Outline, RawJson};
 pub use reference::Reference;
 pub use resource_type::ResourceType;
 pub use view::Resource;

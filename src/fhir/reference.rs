@@ -54,7 +54,7 @@ impl Reference {
     }
 
     pub fn is_a(&self, resource_type: ResourceType) -> bool {
-        self.type_name() == resource_type.name()
+        self.0.strip_prefix(resource_type.name()).is_some_and(|rest| rest.starts_with('/'))
     }
 
     pub fn as_str(&self) -> &str {

@@ -15,6 +15,10 @@ impl ResourceType {
         fn folded(text: &str) -> impl Iterator<Item = u8> {
             text.bytes().map(|byte| byte.to_ascii_lowercase())
         }
+        let usual = [Self::REPORT, Self::PATIENT, Self::STUDY, Self("Observation")];
+        if let Some(found) = usual.into_iter().find(|it| it.0.eq_ignore_ascii_case(name)) {
+            return Some(found);
+        }
         let index = ALL.binary_search_by(|known| folded(known).cmp(folded(name))).ok()?;
         ALL.get(index).copied().map(Self)
     }

@@ -3,13 +3,18 @@
 use super::{Json, Object, RawJson};
 
 /// Builds an object member by member.
-#[derive(Default)]
 #[must_use]
 pub struct ObjectWriter(String);
 
+impl Default for ObjectWriter {
+    fn default() -> Self {
+        Self::with_capacity(128)
+    }
+}
+
 impl ObjectWriter {
     pub fn with_capacity(bytes: usize) -> Self {
-        Self(String::with_capacity(bytes))
+        Self(String::with_capacity(bytes) + "{")
     }
 
     /// Starts from `object`, less the members named.
@@ -24,6 +29,8 @@ impl ObjectWriter {
 
     pub fn json(mut self, name: &str, value: Json<'_>) -> Self {
         self.begin(name);
+        // With room for the braces that close it, so that a large value is copied once.
+        self.0.reserve(value.text().len() + 2);
         self.0.push_str(value.text());
         self
     }
@@ -45,13 +52,20 @@ impl ObjectWriter {
         }
     }
 
-    pub fn finish(mut self) -> RawJson {
-        self.0.push_str(if self.0.is_empty() { "{}" } else { "}" });
-        RawJson::well_formed(self.0)
+    /// A member that is an object, written in place.
+    pub fn object(mut self, name: &str, write: impl FnOnce(Self) -> Self) -> Self {
+        self.begin(name);
+        Self(write(Self(self.0 + "{")).0 + "}")
+    }
+
+    pub fn finish(self) -> RawJson {
+        RawJson::well_formed(self.0 + "}")
     }
 
     fn begin(&mut self, name: &str) {
-        self.0.push(if self.0.is_empty() { '{' } else { ',' });
+        if !self.0.ends_with('{') {
+            self.0.push(',');
+        }
         self.quote(name);
         self.0.push(':');
     }
@@ -67,7 +81,8 @@ impl ObjectWriter {
 
 /// An array of raw values.
 pub fn array(items: impl IntoIterator<Item = RawJson>) -> RawJson {
-    let mut text = String::from("[");
+    let items = Vec::from_iter(items);
+    let mut text = String::with_capacity(items.iter().map(|item| item.text().len() + 1).sum::<usize>() + 2) + "[";
     for item in items {
         if text.len() > 1 {
             text.push(',');

@@ -29,18 +29,23 @@ pub struct Entry {
 
 impl Entry {
     pub fn read_all(context: &RawJson) -> Result<Vec<Self>, Error> {
-        let items = context.view().array();
+        Self::read_all_in(context, context.outline().view())
+    }
+
+    /// `context` is a part of `document`.
+    pub(super) fn read_all_in(document: &RawJson, context: Json<'_>) -> Result<Vec<Self>, Error> {
+        let items = context.array();
         let items = items.ok_or_else(|| Error::invalid("event.context must be an array"))?;
         let present = items.into_iter().enumerate().filter(|(_, item)| !item.is_null());
         present
             .map(|(index, item)| {
-                Self::read(context, item)
+                Self::read(document, item)
                     .ok_or_else(|| Error::invalid(format!("event.context[{index}] must be an object")))
             })
             .collect()
     }
 
-    fn read(context: &RawJson, item: Json<'_>) -> Option<Self> {
+    fn read(document: &RawJson, item: Json<'_>) -> Option<Self> {
         let members = item.object()?;
         let key = members.string("key").unwrap_or_default().trim().to_ascii_lowercase();
         let resource = members.get("resource");
@@ -51,8 +56,8 @@ impl Entry {
         });
         Some(Self {
             target: by_resource.or_else(|| Reference::read(members.get("reference")?)),
-            resource: resource.map(|resource| context.share(resource)),
-            json: context.share(item),
+            resource: resource.map(|resource| document.share(resource)),
+            json: document.share(item),
             key,
         })
     }

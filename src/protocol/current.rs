@@ -26,7 +26,8 @@ impl Current {
     /// context array, whether that event was an open or not.
     pub fn read(json: &RawJson, topic: &Arc<str>, new_id: impl Fn() -> Arc<str>, at: SystemTime) -> Option<Self> {
         let mut contexts = Vec::new();
-        let items = json.view().one_or_many();
+        let outline = json.outline();
+        let items = outline.view().one_or_many();
         for item in &items {
             let members = item.object()?;
             let stated = members.get("context.type").or(members.get("contextType"))?.string()?;

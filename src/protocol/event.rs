@@ -39,7 +39,8 @@ struct Unknown {
 
 impl Event {
     pub fn read(json: &RawJson) -> Result<Self, Error> {
-        let outer = json.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
+        let outline = json.outline();
+        let outer = outline.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
         Self::from_members(json, &outer)
     }
 
@@ -56,13 +57,16 @@ impl Event {
         };
         let topic = checked_name("event.hub.topic", text("hub.topic").trim())?;
         let name = EventName::parse(&checked_name("event.hub.event", &text("hub.event"))?);
-        let context = inner.get("context").map_or_else(|| array([]), |context| json.share(context));
+        let (context, entries) = match inner.get("context") {
+            Some(context) => (json.share(context), Entry::read_all_in(json, context)),
+            None => (array([]), Ok(Vec::new())),
+        };
         let unknown = Unknown { outer: unknown(outer, ENVELOPE), inner: unknown(&inner, DEFINITION) };
         Ok(Self {
             timestamp: json.share(timestamp),
             version: version("context.versionId")?,
             prior_version: version("context.priorVersionId")?,
-            payload: Payload::read(&name, context, unknown)?,
+            payload: Payload::of(&name, context, entries, unknown)?,
             id,
             topic,
             name,
@@ -146,17 +150,19 @@ impl Event {
         fn members(json: &Option<RawJson>) -> Object<'_> {
             json.as_ref().and_then(|json| json.view().object()).unwrap_or_default()
         }
-        let definition = ObjectWriter::with_capacity(self.size())
-            .string("hub.topic", &self.topic)
-            .string("hub.event", spelling)
-            .optional("context.versionId", self.version.as_deref())
-            .optional("context.priorVersionId", self.prior_version.as_deref())
-            .raw("context", self.context())
-            .members_except(&members(&self.payload.unknown.inner), &[]);
+        let definition = |writer: ObjectWriter| {
+            writer
+                .string("hub.topic", &self.topic)
+                .string("hub.event", spelling)
+                .optional("context.versionId", self.version.as_deref())
+                .optional("context.priorVersionId", self.prior_version.as_deref())
+                .raw("context", self.context())
+                .members_except(&members(&self.payload.unknown.inner), &[])
+        };
         ObjectWriter::with_capacity(self.size())
             .raw("timestamp", &self.timestamp)
             .string("id", &self.id)
-            .raw("event", &definition.finish())
+            .object("event", definition)
             .members_except(&members(&self.payload.unknown.outer), &[])
             .finish()
     }
@@ -164,10 +170,17 @@ impl Event {
 
 impl Payload {
     fn read(name: &EventName, context: RawJson, unknown: Unknown) -> Result<Arc<Self>, Error> {
-        let entries = match name {
-            EventName::Anchored(..) => Entry::read_all(&context)?,
-            _ => Entry::read_all(&context).unwrap_or_default(),
-        };
+        let entries = Entry::read_all(&context);
+        Self::of(name, context, entries, unknown)
+    }
+
+    fn of(
+        name: &EventName,
+        context: RawJson,
+        entries: Result<Vec<Entry>, Error>,
+        unknown: Unknown,
+    ) -> Result<Arc<Self>, Error> {
+        let entries = if matches!(name, EventName::Anchored(..)) { entries? } else { entries.unwrap_or_default() };
         let action = Action::read(name, &entries)?;
         Ok(Arc::new(Self { context, entries, action, unknown }))
     }

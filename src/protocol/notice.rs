@@ -29,11 +29,12 @@ impl Notice {
             let was_an_event = frame.windows("hub.event".len()).any(|it| it == b"hub.event");
             return if was_an_event { Self::Unreadable { id: None, name: None } } else { Self::Other };
         };
-        let members = json.view().object().unwrap_or_default();
+        let outline = json.outline();
+        let members = outline.view().object().unwrap_or_default();
         let is_elsewhere = |object: &Object<'_>| object.string("hub.topic").is_some_and(|it| it.trim() != topic);
         match members.object("event") {
             Some(definition) if is_elsewhere(&definition) => Self::Other,
-            Some(definition) => match limits.check(&json).and_then(|()| Event::from_members(&json, &members)) {
+            Some(definition) => match limits.check(&outline).and_then(|()| Event::from_members(&json, &members)) {
                 Ok(event) => Self::Event(event),
                 Err(_) => Self::Unreadable {
                     id: members.string("id").map(String::from),

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 
 use super::{Action, Edit, Error, Event, EventName, Profile, Reason, Target, Verb, ensure_distinct, text};
-use crate::fhir::{Object, RawJson, ResourceType};
+use crate::fhir::{Object, Outline, RawJson, ResourceType};
 
 #[derive(Clone, Copy, Debug)]
 pub struct EventLimits {
@@ -19,19 +19,19 @@ impl EventLimits {
             .because(format!("an event may have at most {} bytes; share large resources by reference", self.bytes))
     }
 
-    pub fn check(&self, event: &RawJson) -> Result<(), Error> {
+    pub fn check(&self, event: &Outline<'_>) -> Result<(), Error> {
         self.check_part(event, 0)
     }
 
     /// Checks an event by its context array, which lies two levels down.
     pub fn check_context(&self, context: &RawJson) -> Result<(), Error> {
-        self.check_part(context, 2)
+        self.check_part(&context.outline(), 2)
     }
 
-    fn check_part(&self, json: &RawJson, levels_above: usize) -> Result<(), Error> {
-        if json.text().len() > self.bytes {
+    fn check_part(&self, part: &Outline<'_>, levels_above: usize) -> Result<(), Error> {
+        if part.json.text().len() > self.bytes {
             Err(self.too_large())
-        } else if json.view().is_deeper_than(self.depth.saturating_sub(levels_above)) {
+        } else if levels_above + part.depth > self.depth {
             Err(Reason::TooLarge.because(format!("an event's JSON may nest at most {} levels deep", self.depth)))
         } else {
             Ok(())
@@ -53,7 +53,7 @@ pub fn read_json(body: &[u8]) -> Result<RawJson, Error> {
 }
 
 /// Tells a retry from a new request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(u64, u64);
 
 impl Fingerprint {
@@ -105,8 +105,9 @@ pub struct Request {
 impl Request {
     /// Reads what a FHIRcast application sent.
     pub fn read(json: &RawJson, limits: &EventLimits, profile: Profile) -> Result<Self, Error> {
-        limits.check(json)?;
-        let members = json.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
+        let outline = json.outline();
+        limits.check(&outline)?;
+        let members = outline.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
         let event = Event::from_members(json, &members)?;
         check_complete(&event, limits)?;
         if profile == Profile::Ira {

@@ -1,6 +1,9 @@
 //! FHIRcast's OAuth scopes, and what a request's token grants.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::{Arc, LazyLock},
+    time::SystemTime,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -67,7 +70,9 @@ pub struct Grant {
 impl Grant {
     /// The grant of everyone on a listener that checks no tokens.
     pub fn anonymous() -> Self {
-        Self { subject: "anonymous".into(), scopes: Scopes::all(), topic: None, expires: None }
+        static ANONYMOUS: LazyLock<Grant> =
+            LazyLock::new(|| Grant { subject: "anonymous".into(), scopes: Scopes::all(), topic: None, expires: None });
+        ANONYMOUS.clone()
     }
 
     pub fn require_topic(&self, topic: &str) -> Result<(), Error> {

@@ -42,7 +42,8 @@ impl Update {
                 "event.context needs exactly one entry with the key `updates`, whose resource is a Bundle",
             ));
         };
-        let bundle = json.view().object();
+        let outline = json.outline();
+        let bundle = outline.view().object();
         let bundle = bundle
             .filter(|it| it.string("resourceType").is_none_or(|name| name == "Bundle"))
             .ok_or_else(|| Error::invalid("the resource under the key `updates` must be a Bundle"))?;

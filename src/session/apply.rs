@@ -102,7 +102,7 @@ impl Session {
 
     fn apply_event(&mut self, accepted: &Accepted) -> Applied {
         let event = &accepted.event;
-        self.position += 1;
+        self.position = self.position.saturating_add(1);
         let mut deleted = Vec::new();
         match (event.action(), &event.name) {
             (Action::Open(anchor), _) => self.open_context(anchor, event),

@@ -65,7 +65,10 @@ impl Member {
     pub(super) fn expiry(&self, now: SystemTime, rules: &Rules) -> Option<&'static str> {
         if self.terms.lease_end.is_some_and(|end| end <= now) {
             Some("the lease has ended")
-        } else if self.waiting_since.is_some_and(|since| since + rules.connect_timeout <= now) {
+        } else if self
+            .waiting_since
+            .is_some_and(|since| now.duration_since(since).is_ok_and(|it| it >= rules.connect_timeout))
+        {
             Some("no socket was connected")
         } else {
             None

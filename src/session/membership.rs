@@ -98,7 +98,9 @@ impl Session {
 
     pub(super) fn expired(&self, now: SystemTime, rules: &Rules) -> impl Iterator<Item = Change> {
         let lifetime = if self.is_known() { rules.idle_timeout } else { rules.retry_window.min(rules.idle_timeout) };
-        let is_idle = self.last_active + lifetime <= now && !self.is_blank() && !self.has_connected_member();
+        let is_idle = now.duration_since(self.last_active).is_ok_and(|it| it >= lifetime)
+            && !self.is_blank()
+            && !self.has_connected_member();
         let members = self.members().filter_map(move |it| Some(unsubscribed(&it.id, it.expiry(now, rules)?)));
         members.chain(is_idle.then_some(Change::Expired))
     }

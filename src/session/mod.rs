@@ -32,7 +32,7 @@ pub use member::{Channel, ConnectionId, Member, MemberId, Terms};
 pub use mirror::Fit;
 use retries::Retries;
 pub use rules::Rules;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{
     fhir::{RawJson, Reference},
@@ -41,11 +41,13 @@ use crate::{
 
 /// Everything that is known about one topic.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub struct Session {
     topic: Arc<str>,
     /// In the order in which they were last opened.
     contexts: IndexMap<Reference, Arc<Context>>,
     /// The sum of the contexts' sizes.
+    #[serde(skip)]
     context_bytes: usize,
     current: Option<Reference>,
     /// Each anchor type's latest open unless it was closed, oldest first.
@@ -61,6 +63,20 @@ pub struct Session {
     /// How many events there have been.
     position: u64,
     last_active: SystemTime,
+}
+
+impl Serialize for Session {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
+}
+
+/// Sizes are counted anew, since another release may estimate them otherwise.
+impl<'de> Deserialize<'de> for Session {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let session = Self::deserialize(deserializer)?;
+        Ok(Self { context_bytes: session.contexts.values().map(|it| it.size()).sum(), ..session })
+    }
 }
 
 /// An open that a joiner is sent.

@@ -12,10 +12,10 @@ use proptest::{
 };
 use serde_json::{Value, json};
 
-use super::{Command, Moment, Rules, Session};
+use super::{Channel, Command, ConnectionId, MemberId, Moment, Rules, Session, Terms};
 use crate::{
     fhir::RawJson,
-    protocol::{EventLimits, Profile, Reason, Request},
+    protocol::{EventLimits, Profile, Reason, Request, Scopes},
 };
 
 /// Reports are numbered. Even and odd ones belong to two patients.
@@ -195,4 +195,22 @@ proptest! {
         }
         prop_assert_eq!(Model::of(&stored(&replica)), model);
     }
+}
+
+#[test]
+fn a_connection_that_was_taken_for_lost_never_displaces_its_successor() {
+    let (mut session, member) = (Session::new("t".into()), MemberId("m".into()));
+    let moment = Moment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &|| "id".into(), admit: &|_| Ok(()) };
+    let [lost, successor] = [1, 2].map(|process| ConnectionId { process, serial: 0 });
+    let terms =
+        Terms { name: None, events: Default::default(), lease_end: None, subject: "".into(), scopes: Scopes::all() };
+    for command in [
+        Command::Subscribe { member: member.clone(), terms, channel: Channel::Websocket, connection: None },
+        Command::Restore { member: member.clone(), connection: successor },
+        Command::Restore { member: member.clone(), connection: lost },
+    ] {
+        let changes = session.decide(&command, &moment).unwrap().changes;
+        changes.iter().for_each(|change| session.apply(change, moment.now).for_each(drop));
+    }
+    assert_eq!(session.member(&member).unwrap().connection, Some(successor));
 }

@@ -1,15 +1,18 @@
 //! The answers to a session's last accepted requests.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Context};
 use crate::protocol::Fingerprint;
 
+/// Stored, it is a list with the oldest first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(from = "Vec<(Fingerprint, Answer)>", into = "Vec<(Fingerprint, Answer)>")]
 pub struct Retries {
-    answers: VecDeque<(Fingerprint, Answer)>,
+    answers: HashMap<Fingerprint, Answer>,
+    order: VecDeque<Fingerprint>,
     bytes: usize,
 }
 
@@ -17,22 +20,23 @@ impl Retries {
     const CAPACITY: usize = 256;
 
     pub fn answer(&self, request: Fingerprint) -> Option<Answer> {
-        let (_, answer) = self.answers.iter().find(|(known, _)| *known == request)?;
-        Some(Answer { repeated: true, ..answer.clone() })
+        Some(Answer { repeated: true, ..self.answers.get(&request)?.clone() })
     }
 
     pub fn remember(&mut self, request: Fingerprint, answer: Answer) {
-        if self.answers.len() >= Self::CAPACITY
-            && let Some((_, oldest)) = self.answers.pop_front()
+        if self.order.len() >= Self::CAPACITY
+            && let Some(oldest) = self.order.pop_front().and_then(|oldest| self.answers.remove(&oldest))
         {
-            self.bytes = self.bytes.saturating_sub(size(&oldest));
+            self.bytes -= size(&oldest);
         }
-        self.bytes += size(&answer);
-        self.answers.push_back((request, answer));
+        if let std::collections::hash_map::Entry::Vacant(entry) = self.answers.entry(request) {
+            self.bytes += size(entry.insert(answer));
+            self.order.push_back(request);
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.answers.is_empty()
+        self.order.is_empty()
     }
 
     pub fn size(&self) -> usize {
@@ -40,6 +44,20 @@ impl Retries {
     }
 }
 
+impl From<Vec<(Fingerprint, Answer)>> for Retries {
+    fn from(answers: Vec<(Fingerprint, Answer)>) -> Self {
+        let mut retries = Self::default();
+        answers.into_iter().for_each(|(request, answer)| retries.remember(request, answer));
+        retries
+    }
+}
+
+impl From<Retries> for Vec<(Fingerprint, Answer)> {
+    fn from(Retries { mut answers, order, .. }: Retries) -> Self {
+        order.iter().filter_map(|request| answers.remove_entry(request)).collect()
+    }
+}
+
 fn size(answer: &Answer) -> usize {
-    128 + Context::selection_size(&answer.dropped)
+    256 + Context::selection_size(&answer.dropped)
 }

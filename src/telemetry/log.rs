@@ -3,9 +3,11 @@
 use std::{fmt::Display, sync::Arc};
 
 use tracing::Level;
-use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{
+    Layer, filter::Targets, fmt::writer::BoxMakeWriter, layer::SubscriberExt, util::SubscriberInitExt,
+};
 
-use super::Metrics;
+use super::{Metrics, stderr::Stderr};
 use crate::protocol::Error;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -34,7 +36,9 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
     };
     // Libraries stay silent at every level: they log URLs, headers and payloads.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let writer =
+        Stderr::start().map_or_else(|_| BoxMakeWriter::new(std::io::stderr), |it| BoxMakeWriter::new(move || it));
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
     let lines = match format {
         LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),

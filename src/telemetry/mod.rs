@@ -4,7 +4,9 @@ mod budget;
 mod histogram;
 mod log;
 mod metrics;
+mod stderr;
 
 pub use budget::Budget;
 pub use log::{Audit, LogFormat, LogLevel, start_logging};
 pub use metrics::{Metrics, Tally};
+pub use stderr::flush_log;

@@ -145,8 +145,7 @@ impl HubClient {
             StatusCode::UNAUTHORIZED => Err(self.refusal(&reply, address, None).error),
             status if is_passing(status) => Err(out_of_reach(format!("get-context answered {status}"))),
             status => {
-                let json =
-                    read_json(reply.body()).ok().filter(|it| status.is_success() && !it.view().is_deeper_than(1000));
+                let json = read_json(reply.body()).ok().filter(|it| status.is_success() && it.outline().depth <= 1000);
                 Ok(json.and_then(|json| Current::read(&json, &address.topic, new_id, SystemTime::now())))
             }
         }

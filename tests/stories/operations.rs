@@ -42,7 +42,7 @@ async fn each_request_gets_one_audit_line_in_which_users_text_is_one_value() {
         client.publish(&open_patient("p1")).await;
         client.post(&measure("v", "o1")).await;
         hub.service().context("").await.unwrap();
-        let log = hub.nodes[0].log();
+        let log = hub.nodes[0].whole_log().await;
         assert!(log.lines().count() == 3 && !log.contains('\u{1b}'), "{log}");
         if format == "json" {
             let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
@@ -86,7 +86,7 @@ async fn no_secret_or_patient_data_reaches_logs_metrics_or_errors() {
         output += &reply.body;
     }
     client.unsubscribe(&app.endpoint).await.accepted();
-    output += &(hub.nodes[0].admin_page("/metrics").await.body + &hub.nodes[0].log());
+    output += &(hub.nodes[0].admin_page("/metrics").await.body + &hub.nodes[0].whole_log().await);
     assert!(output.contains("audit"));
     let endpoint_secret = app.endpoint.split_at(app.endpoint.len() - 32).1;
     for secret in [TOPIC, "confidential", "Testfamily", endpoint_secret, token.rsplit('.').next().unwrap()] {

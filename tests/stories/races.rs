@@ -5,7 +5,7 @@ use crate::harness::*;
 stories!([memory, bridge, replicas] { every_version_has_one_winner_and_every_subscriber_ends_in_the_same_state });
 
 async fn every_version_has_one_winner_and_every_subscriber_ends_in_the_same_state(way: Way) {
-    let hub = way.start(&[]).await;
+    let hub = way.start(&["--threads=4"]).await;
     hub.publish(&open_report("r1", "p1")).await;
     let mut race = Race::default();
     race.socket_observer(&hub).await;

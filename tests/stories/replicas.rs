@@ -205,8 +205,11 @@ async fn no_acknowledged_update_is_lost_while_a_replica_a_link_and_the_leader_fa
         proxies.push(Proxy::to(&server.address).await);
     }
     let behind_proxies = proxies.iter().map(|proxy| proxy.address.as_str()).collect::<Vec<_>>().join(",");
-    let nodes =
-        vec![nats.replica(&[]).await, nats.replica(&[]).await, Sidecar::start(&["--nats-url", &behind_proxies])];
+    let nodes = vec![
+        nats.replica(&[]).await,
+        nats.replica(&["--threads=4"]).await,
+        Sidecar::start(&["--nats-url", &behind_proxies]),
+    ];
     nodes[2].until_ready().await;
     let mut hub = Hub::of(nodes);
     let survivor = hub.nodes[1].client();

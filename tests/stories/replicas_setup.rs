@@ -76,7 +76,7 @@ async fn each_kind_of_login_works_and_no_secret_is_printed() {
         admitted.client().publish(&open_patient("p1")).await;
         let refused = Sidecar::start(&["--nats-url", &format!("nats://hub:hunter3@{}", nats.servers[0].address)]);
         is_blocked_by(&refused, "authorization violation").await;
-        assert!(!(admitted.log() + &refused.log()).contains("hunter"));
+        assert!(!(admitted.whole_log().await + &refused.whole_log().await).contains("hunter"));
     }
 }
 

@@ -58,7 +58,7 @@ async fn grpc_takes_only_clients_with_a_certificate_from_its_ca() {
     assert!(call(None).await.is_err());
     assert!(call(Some(other.issue("client"))).await.is_err());
     assert!(sidecar.service().context("").await.is_err());
-    assert!(!sidecar.log().contains("audit"));
     call(Some(ours.issue("client"))).await.unwrap();
-    assert!(sidecar.log().contains(r#"who="sha256:"#));
+    let log = sidecar.whole_log().await;
+    assert!(log.matches("audit").count() == 1 && log.contains(r#"who="sha256:"#), "{log}");
 }

@@ -48,7 +48,7 @@ async fn a_token_file_is_read_again_and_a_refused_token_ends_the_streams() {
 
     hub.script().authorization = Some("Bearer third".into());
     let ending = stream.ending().await.refused(Code::Unauthenticated, "UNAUTHENTICATED", "is no good");
-    let output = bridge.log() + &bridge.admin_page("/metrics").await.body + ending.message();
+    let output = bridge.admin_page("/metrics").await.body + &bridge.whole_log().await + ending.message();
     assert!(["rotated-token", TOPIC, "/bind/", "MRN-"].iter().all(|secret| !output.contains(secret)), "{output}");
 }
 

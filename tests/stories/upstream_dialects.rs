@@ -223,7 +223,7 @@ async fn a_denial_ends_the_streams_unless_subscribing_again_cures_it() {
     hub.script().greeting = vec![denial.clone()];
     hub.script().send(&denial);
     stream.ending().await.refused(Code::FailedPrecondition, "REJECTED_BY_HUB", "the shift is over");
-    assert!(!bridge.log().contains("shift"));
+    assert!(!bridge.whole_log().await.contains("shift"));
 }
 
 #[tokio::test]

@@ -228,6 +228,7 @@ impl<T> Refusal for Result<T, Status> {
             status.message()
         );
         assert!(status.message().contains(field), "{}", status.message());
+        assert_eq!(status.metadata().get("fhircast-error").unwrap(), reason);
         status
     }
 }

@@ -105,6 +105,13 @@ impl Sidecar {
         fs::read_to_string(self.log.path()).unwrap()
     }
 
+    /// Stops it first, since the last lines of a burst are written a moment late.
+    pub async fn whole_log(&self) -> String {
+        self.process.signal("TERM");
+        eventually(async || self.log().contains("shutting down")).await;
+        self.log().lines().take_while(|line| !line.contains("shutting down")).flat_map(|line| [line, "\n"]).collect()
+    }
+
     pub async fn admin_page(&self, path: &str) -> super::Reply {
         super::Reply::to(super::http().get(format!("{}{path}", self.admin))).await
     }

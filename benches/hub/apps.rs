@@ -1,0 +1,76 @@
+//! FHIRcast applications, as lean as they can be: they share the machine with the server.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{SinkExt, StreamExt};
+use http_body_util::{BodyExt, Full};
+use hyper::{Request, client::conn::http1};
+use hyper_util::rt::TokioIo;
+use tokio::{net::TcpStream, sync::mpsc::UnboundedSender};
+use tokio_websockets::{ClientBuilder, Message, WebSocketStream};
+use url::Url;
+
+use crate::events;
+
+pub type Socket = WebSocketStream<TcpStream>;
+
+/// One HTTP connection, kept alive.
+pub struct Connection {
+    sender: http1::SendRequest<Full<Bytes>>,
+    url: Url,
+}
+
+impl Connection {
+    pub async fn to(url: &str) -> Self {
+        let url = Url::parse(url).unwrap();
+        let (sender, connection) = http1::handshake(TokioIo::new(dial(&url).await)).await.unwrap();
+        tokio::spawn(connection);
+        Self { sender, url }
+    }
+
+    pub async fn get(&mut self, path: &str) -> String {
+        self.send(Request::get(path), String::new()).await.1
+    }
+
+    pub async fn publish(&mut self, topic: &str, event: String) {
+        let path = format!("{}/{topic}", self.url.path().trim_end_matches('/'));
+        let (status, reply) = self.send(Request::post(path).header("content-type", "application/json"), event).await;
+        assert!(status.is_success(), "{status}: {reply}");
+    }
+
+    pub async fn subscribe(&mut self, topic: &str) -> Socket {
+        let form = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs([("hub.channel.type", "websocket"), ("hub.mode", "subscribe"), ("hub.topic", topic)])
+            .extend_pairs([("hub.events", events::NAMES), ("subscriber.name", &uuid::Uuid::new_v4().to_string())])
+            .finish();
+        let request = Request::post(self.url.path()).header("content-type", "application/x-www-form-urlencoded");
+        let (status, reply) = self.send(request, form).await;
+        let json: serde_json::Value = serde_json::from_str(&reply).unwrap_or_else(|_| panic!("{status}: {reply}"));
+        let endpoint = ClientBuilder::new().uri(json["hub.channel.endpoint"].as_str().unwrap()).unwrap();
+        endpoint.connect_on(dial(&self.url).await).await.unwrap().0
+    }
+
+    async fn send(&mut self, request: hyper::http::request::Builder, body: String) -> (hyper::StatusCode, String) {
+        self.sender.ready().await.unwrap();
+        let request = request.header("host", self.url.authority()).body(body.into()).unwrap();
+        let (head, body) = self.sender.send_request(request).await.unwrap().into_parts();
+        (head.status, String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into())
+    }
+}
+
+/// Acknowledges each event, and reports how late it came.
+pub async fn acknowledge(mut socket: Socket, deliveries: UnboundedSender<Duration>) {
+    while let Some(Ok(frame)) = socket.next().await {
+        if let Some((id, delay)) = frame.as_text().and_then(events::find_id) {
+            let _ = socket.send(Message::text(format!(r#"{{"id":"{id}","status":200}}"#))).await;
+            let _ = deliveries.send(delay);
+        }
+    }
+}
+
+async fn dial(url: &Url) -> TcpStream {
+    let stream = TcpStream::connect(url.authority()).await.unwrap();
+    stream.set_nodelay(true).unwrap();
+    stream
+}

@@ -1,0 +1,175 @@
+//! What `fuzz/` does with an input: reads it as each edge would, and plays the result into a session.
+//!
+//! Each function panics if the outcome breaks a rule.
+
+#![allow(clippy::unwrap_used)]
+
+use std::time::{Duration, SystemTime};
+
+use serde_json::Value;
+
+use crate::{
+    cluster::record::{self, Record, State},
+    fhir::{Json, RawJson},
+    hub::new_id,
+    protocol::{
+        Current, Event, EventLimits, Mode, Notice, Profile, Request, SubscriptionRequest, SyncError, compose,
+        frame::{self, Acknowledgement},
+        read_json,
+    },
+    session::{Accepted, Change, Command, Follower, Moment, Rules, Session},
+};
+
+type Target = fn(&[u8]);
+
+/// By the names of their folders in `fuzz/seeds`.
+pub const TARGETS: [(&str, Target); 5] = [
+    ("events", events),
+    ("subscription_form", subscription_form),
+    ("socket_frame", socket_frame),
+    ("upstream_replies", upstream_replies),
+    ("stored_records", stored_records),
+];
+
+const TOPIC: &str = "reading-room-7f3a";
+const LIMITS: EventLimits = EventLimits { bytes: 1 << 16, depth: 100, bundle_entries: 100 };
+
+/// Each line is the body of a POST. A version in it counts as the current one.
+fn events(input: &[u8]) {
+    for profile in [Profile::Standard, Profile::Ira] {
+        let mut session = Session::new(TOPIC.into());
+        for json in lines(input).filter_map(|line| read_json(line).ok()) {
+            let Ok(mut request) = Request::read(&json, &LIMITS, profile) else { continue };
+            require_agreement_with_serde(&json);
+            let current = request.event.action().anchor().and_then(|anchor| session.context(anchor)?.version.clone());
+            request.event.version = request.event.version.and(current);
+            run(&mut session, &Command::Publish(request), profile);
+        }
+        show(&session);
+    }
+}
+
+fn subscription_form(input: &[u8]) {
+    SubscriptionRequest::is_form(input);
+    if let Ok(SubscriptionRequest { topic, mode: Mode::Subscribe { events, lease_seconds, .. } }) =
+        SubscriptionRequest::read(input, Profile::Standard)
+    {
+        let confirmation = frame::confirmation(&topic, &events, lease_seconds.unwrap_or(1));
+        assert_eq!(confirmation.view().object().unwrap().string("hub.topic").unwrap(), *topic);
+    }
+}
+
+/// A frame from a subscriber. One that holds an event is read as [`events`] reads it.
+fn socket_frame(input: &[u8]) {
+    if let Ok(json) = read_json(input) {
+        require_agreement_with_serde(&json);
+        Acknowledgement::read(&json.view().object().unwrap_or_default());
+    }
+}
+
+/// Each line is a frame from an upstream hub, or its answer to get-context.
+fn upstream_replies(input: &[u8]) {
+    let (mut session, now) = (Session::new(TOPIC.into()), SystemTime::now());
+    for line in lines(input) {
+        if let Notice::Event(event) = Notice::read(line, TOPIC, &LIMITS) {
+            session.fit(&event);
+            session.mirrored(Accepted::new(event), 3).iter().for_each(|change| apply(&mut session, change, now));
+        } else if let Some(json) = read_json(line).ok().filter(|json| json.outline().depth <= LIMITS.depth)
+            && let Some(current) = Current::read(&json, &TOPIC.into(), new_id, now)
+        {
+            session.adopt(&current, now);
+            current.contexts.iter().any(|fetched| session.lacks_content_of(fetched));
+        }
+    }
+    show(&session);
+}
+
+/// Each line ends in a message of the stream, as in `tests/samples`.
+fn stored_records(input: &[u8]) {
+    let mut session = Session::new(TOPIC.into());
+    for message in lines(input).filter_map(|line| line.splitn(3, |byte| *byte == b' ').last()) {
+        if let Ok(state) = record::decode::<State>(message) {
+            session = state.session;
+        } else if let Ok(record) = record::decode::<Record>(message) {
+            record.changes.iter().for_each(|change| apply(&mut session, change, record.at));
+        }
+    }
+    show(&session);
+    run(&mut session, &Command::Expire, Profile::Standard);
+}
+
+fn lines(input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    input.split(|byte| *byte == b'\n')
+}
+
+/// Whatever a session accepts must survive being stored.
+fn run(session: &mut Session, command: &Command, profile: Profile) {
+    let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+    let rules = Rules {
+        profile,
+        suspended_updates: false,
+        max_bytes: 1 << 16,
+        max_contexts: 3,
+        max_subscriptions: 3,
+        connect_timeout: hour,
+        idle_timeout: hour,
+        retry_window: hour,
+    };
+    let decision = session.decide(command, &Moment { rules: &rules, now, new_id: &new_id, admit: &|_| Ok(()) });
+    for change in decision.unwrap_or_default().changes {
+        apply(session, &record::decode(&record::encode(&change).unwrap()).unwrap(), now);
+    }
+}
+
+fn apply(session: &mut Session, change: &Change, at: SystemTime) {
+    session.apply(change, at).for_each(drop);
+    if let Change::Event(Accepted { event, .. }) = change {
+        require_readable(event);
+    }
+}
+
+/// Writes all that a session shows of itself: its replay, get-context and a checkpoint.
+fn show(session: &Session) {
+    session.size();
+    Follower::new(vec!["Patient-open".into(), "ImagingStudy-open".into()].into())
+        .catch_up(session, |_| false)
+        .iter()
+        .for_each(require_readable);
+    if let Some(context) = session.current() {
+        RawJson::parse(compose::current_context(&context.opened, None, Some(context.content.iter())).text()).unwrap();
+    }
+    record::decode::<State>(&record::encode(&State { session: session.clone() }).unwrap()).unwrap();
+}
+
+fn require_readable(event: &Event) {
+    let again = Event::read(&RawJson::parse(event.to_json().text()).unwrap()).unwrap();
+    assert_eq!((&again.id, &again.name, again.context()), (&event.id, &event.name, event.context()));
+    SyncError::read(event);
+    for resource in event.entries().iter().map(|entry| entry.view()) {
+        let _ = (resource.mrn(), resource.name(), resource.study_instance_uids(), resource.accessions_in_based_on());
+    }
+}
+
+/// Subscribers parse the whole text, so the hub must see in it what they see.
+fn require_agreement_with_serde(json: &RawJson) {
+    fn rebuild(json: Json<'_>) -> Value {
+        match (json.object(), json.array()) {
+            (Some(object), _) => object.members().map(|(name, value)| (name, rebuild(value))).collect(),
+            (_, Some(items)) => items.into_iter().map(rebuild).collect(),
+            _ => serde_json::from_str(json.text()).unwrap(),
+        }
+    }
+    if let Ok(value) = serde_json::from_str::<Value>(json.text()) {
+        assert_eq!((rebuild(json.view()), rebuild(json.outline().view())), (value.clone(), value));
+    }
+}
+
+/// The seeds of each target include every input that has shown a fault.
+#[test]
+fn every_seed_keeps_the_rules() {
+    for (name, target) in TARGETS {
+        for seed in std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap() {
+            target(&std::fs::read(seed.unwrap().path()).unwrap());
+        }
+    }
+}
