@@ -1,0 +1,1 @@
+{{ include "fhircast-sidecar.configMap" . }}

@@ -1,0 +1,131 @@
+# In your chart these values are under `fhircast`, the dependency's alias.
+# A value that ends in Secret names an existing Secret in the release's namespace.
+
+image:
+  # Build the Dockerfile, push the image, and name it here.
+  repository: fhircast-sidecar
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+
+# A native sidecar starts before your service, stops after it, and lets a Job finish.
+# Set this to false for Kubernetes before 1.29, to get a plain container.
+native: true
+
+# The most pods that run at once. 0 means your chart's `replicaCount`, or its
+# `autoscaling.maxReplicas` while `autoscaling.enabled` is true.
+maxPods: 0
+
+# Whose rules apply: standard, or ira for IHE Integrated Reporting Applications.
+profile: standard
+
+# Where exposed listeners bind. Use "[::]" on an IPv6 cluster.
+bindAddress: 0.0.0.0
+
+# The FHIRcast listener. With `upstream.url` there is none.
+http:
+  # Listen beyond the pod. That needs `tokens`, or else `allowAnonymous`.
+  expose: false
+  allowAnonymous: false
+  port: 8080
+  # The path of hub.url.
+  basePath: /fhircast
+  # hub.url as clients see it behind an ingress.
+  publicUrl: ""
+  # Web origins whose pages may use the hub.
+  corsOrigins: []
+  # Serve TLS with this kubernetes.io/tls Secret.
+  tlsSecret: ""
+
+# Whoever reaches gRPC sees every session.
+grpc:
+  # Listen beyond the pod. That needs `clientCaSecret`, or else `allowAnonymous`.
+  expose: false
+  allowAnonymous: false
+  port: 50051
+  # Serve TLS with this kubernetes.io/tls Secret.
+  tlsSecret: ""
+  # Require client certificates from this CA.
+  clientCaSecret: {name: "", key: ca.crt}
+
+# Probes and metrics. This port is always exposed, since the kubelet cannot reach loopback.
+admin:
+  port: 9464
+
+# Require bearer tokens on the FHIRcast listener.
+tokens:
+  # The issuer's keys: from a URL, or from a Secret.
+  jwksUrl: ""
+  jwksSecret: {name: "", key: jwks.json}
+  # A private CA for `jwksUrl`.
+  caSecret: {name: "", key: ca.crt}
+  # Both are required with keys.
+  issuer: ""
+  audience: ""
+
+# Join sessions on somebody else's hub, and serve none of our own.
+upstream:
+  url: ""
+  # At most one of these three: a bearer token, each caller's own token, or `oauth`.
+  tokenSecret: {name: "", key: token}
+  forwardAuthorization: false
+  oauth:
+    tokenUrl: ""
+    clientId: ""
+    # Either a client secret, or a PEM key that signs a JWT assertion.
+    clientSecret: {name: "", key: client-secret}
+    keySecret: {name: "", key: key.pem}
+    keyId: ""
+    scope: ""
+    audience: ""
+  # A private CA, and a kubernetes.io/tls Secret with a client certificate.
+  caSecret: {name: "", key: ca.crt}
+  tlsSecret: ""
+  # Post events to hub.url/{topic}.
+  publishToTopic: false
+  # Whose shapes are written to that hub. Empty means `profile`.
+  profile: ""
+  # Empty means those that the hub lists.
+  events: []
+
+# Further hubs by name, each with the keys of `upstream`. A request picks one with its `hub` field.
+# Your chart must then include the template "fhircast-sidecar.configMap".
+upstreams: {}
+
+# Make all pods one hub, on NATS JetStream 2.11 or later.
+nats:
+  urls: []
+  # The stream's name, and the first token of every subject.
+  prefix: fhircast
+  # How many NATS servers hold the stream. 0 means 3 in a cluster, and else 1.
+  replicas: 0
+  # At most one login: a .creds file, an NKey seed, a token, or a user with a password.
+  credentialsSecret: {name: "", key: user.creds}
+  nkeySecret: {name: "", key: seed}
+  tokenSecret: {name: "", key: token}
+  user: ""
+  passwordSecret: {name: "", key: password}
+  # A private CA, and a kubernetes.io/tls Secret with a client certificate.
+  caSecret: {name: "", key: ca.crt}
+  tlsSecret: ""
+
+# Any other flag, without its dashes, such as `log-format: json`.
+settings: {}
+
+# Further variables, as in a container's `env`.
+extraEnv: []
+
+# The memory limit also sets `max-total-bytes` to half of it, and `max-connections` to one for
+# each 64 KiB. `settings` can override both.
+resources:
+  requests: {cpu: 20m, memory: 32Mi}
+  limits: {cpu: "1", memory: 256Mi}
+
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  readOnlyRootFilesystem: true
+  allowPrivilegeEscalation: false
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}

@@ -1,0 +1,109 @@
+"""Starts the real binary as a kubelet would start the rendered container, but on loopback."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import time
+import urllib.error
+import urllib.request
+from contextlib import ExitStack
+
+import pytest
+from charts import CASES, ROOT, of_kind, pod_of, render, sidecar_of
+
+BINARY = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug/fhircast-sidecar"
+# The public half of the example key in RFC 8037.
+KEY = {"kty": "OKP", "crv": "Ed25519", "x": "11qYAYKxCrfVS_7TyWQHOg7hcvPapiMlrwIaaPcHURo"}
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+@pytest.fixture(scope="module")
+def secrets(tmp_path_factory):
+    """What any Secret holds under each key."""
+    folder = tmp_path_factory.mktemp("secrets")
+    request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-384 -nodes -subj /CN=test -keyout key -out cert"
+    subprocess.run(request.split(), cwd=folder, check=True, capture_output=True)
+    key, certificate = (folder / "key").read_text(), (folder / "cert").read_text()
+    words = dict.fromkeys(["token", "password", "client-secret"], "hunter2")
+    pems = {"tls.key": key, "key.pem": key, "tls.crt": certificate, "ca.crt": certificate}
+    return {**words, **pems, "jwks.json": json.dumps({"keys": [KEY]})}
+
+
+def mount(manifests, secrets, folder):
+    """Lays the pod's volume out in `folder`, and returns the container's arguments and variables."""
+    sidecar = sidecar_of(manifests)
+    arguments = sidecar["args"]
+    for volume, mounted in zip(pod_of(manifests)["volumes"] or [], sidecar.get("volumeMounts", []), strict=True):
+        files = {}
+        for source in volume["projected"]["sources"]:
+            if "secret" in source:
+                files |= {item["path"]: secrets[item["key"]] for item in source["secret"]["items"]}
+            else:
+                [config] = of_kind(manifests, "ConfigMap")
+                assert config["metadata"]["name"] == source["configMap"]["name"]
+                files |= config["data"]
+        for path, text in files.items():
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / path).write_text(on_loopback(text).replace(mounted["mountPath"], str(folder)))
+        arguments = [argument.replace(mounted["mountPath"], str(folder)) for argument in arguments]
+    return arguments, {it["name"]: it["value"] for it in sidecar.get("env", [])}
+
+
+def spare_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def on_loopback(text):
+    """Moves every hub and issuer to a port where nothing listens."""
+    return re.sub(r"https://\w+\.example", f"https://127.0.0.1:{spare_port()}", text)
+
+
+def until_answered(url):
+    deadline = time.monotonic() + 30
+    while True:
+        try:
+            return DIRECT.open(url, timeout=5).close()
+        except urllib.error.URLError:
+            assert time.monotonic() < deadline, f"no good answer from {url}"
+            time.sleep(0.05)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_binary_accepts_the_rendered_settings(case, secrets, tmp_path):
+    arguments, variables = mount(render(*CASES[case]), secrets, tmp_path)
+    result = subprocess.run([BINARY, *arguments, "--check"], env=variables, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_it_starts_and_answers_its_probes_and_helm_test(case, secrets, tmp_path):
+    manifests = render(*CASES[case])
+    arguments, variables = mount(manifests, secrets, tmp_path)
+    ports = {str(port): spare_port() for port in (8080, 50051, 9464, 4222)}
+
+    def moved(text):
+        return re.sub(r"[\w.-]+:(8080|50051|9464|4222)", lambda it: f"127.0.0.1:{ports[it[1]]}", on_loopback(text))
+
+    with ExitStack() as running:
+
+        def start(command, **options):
+            process = running.enter_context(subprocess.Popen(command, **options))
+            running.callback(process.kill)
+            return process
+
+        if any(argument.startswith("--nats-url") for argument in arguments):
+            login = ["--user=hub", "--pass=hunter2"] if "--nats-user=hub" in arguments else []
+            start(["nats-server", "-a", "127.0.0.1", "-p", str(ports["4222"]), "-js", "-sd", tmp_path / "nats", *login])
+        sidecar = start([BINARY, *map(moved, arguments)], env=variables)
+
+        for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
+            request = sidecar_of(manifests)[probe]["httpGet"]
+            until_answered(moved(f"http://pod:{request['port']}{request['path']}"))
+        for test in of_kind(manifests, "Pod"):
+            [curl] = test["spec"]["containers"]
+            subprocess.run([*curl["command"], *map(moved, curl["args"])], check=True, env={"PATH": os.environ["PATH"]})
+        sidecar.terminate()
+        assert sidecar.wait(timeout=10) == 0
