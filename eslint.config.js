@@ -1,0 +1,10 @@
+import js from "@eslint/js";
+import globals from "globals";
+import typescript from "typescript-eslint";
+
+export default [
+  { ignores: [".tools", "**/target", "examples/typescript/stubs"] },
+  { languageOptions: { globals: globals.node } },
+  js.configs.recommended,
+  ...typescript.configs.recommended,
+];

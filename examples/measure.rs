@@ -1,0 +1,68 @@
+//! Adds a measurement to every report that is open, or opens, in any session: `cargo run --example measure`.
+
+use fhircast_sidecar::api::{self, session_event::Kind, subscribe_request::Target, subscribe_response::Item};
+use tonic::{Code, Status, transport::Channel};
+use tonic_types::StatusExt;
+
+type Sidecar = api::session_service_client::SessionServiceClient<Channel>;
+
+const ID: &str = "nodule-diameter";
+const FINDING: &str =
+    r#"{"status":"preliminary","code":{"text":"Nodule diameter"},"valueQuantity":{"value":12,"unit":"mm"}}"#;
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let address = std::env::var("FHIRCAST_ADDRESS").unwrap_or("127.0.0.1:50051".into());
+    let channel = Channel::from_shared(format!("http://{address}"))?.connect_lazy();
+    let mut sidecar = Sidecar::new(channel).max_decoding_message_size(64 << 20);
+    loop {
+        if let Err(error) = follow(&mut sidecar).await {
+            println!("subscribing again: {}", error.message());
+        }
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    }
+}
+
+async fn follow(sidecar: &mut Sidecar) -> Result<(), Status> {
+    let (target, events) = (Some(Target::AllTopics(true)), vec!["DiagnosticReport-open".into()]);
+    let mut stream = sidecar.subscribe(api::SubscribeRequest { target, events, ..Default::default() }).await?;
+    let (mut is_live, mut waiting) = (false, Vec::new());
+    while let Some(response) = stream.get_mut().message().await? {
+        match response.item {
+            Some(Item::Snapshot(it)) => waiting.extend(it.contexts.into_iter().map(|open| (it.topic.clone(), open))),
+            Some(Item::Event(api::SessionEvent { topic, kind: Some(Kind::Open(open)), .. })) => {
+                waiting.extend(open.context.map(|context| (topic, context)));
+            }
+            Some(Item::Status(status)) if status.state() == api::StreamState::Live => is_live = true,
+            // It is stale. Fresh snapshots come before the next LIVE.
+            Some(Item::Status(_)) => (is_live, waiting) = (false, Vec::new()),
+            _ => {}
+        }
+        while is_live && let Some((topic, context)) = waiting.pop() {
+            measure(sidecar, topic, context).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn measure(sidecar: &mut Sidecar, topic: String, context: api::AnchorContext) -> Result<(), Status> {
+    let api::AnchorContext { anchor, version_id, content, .. } = context;
+    if !anchor.starts_with("DiagnosticReport/") || content.iter().any(|it| it.id == ID) {
+        return Ok(());
+    }
+    let put =
+        api::Resource { resource_type: "Observation".into(), id: ID.into(), json: FINDING.into(), full_url: "".into() };
+    let mut update = api::UpdateContentRequest { topic, anchor, version_id, puts: vec![put], ..Default::default() };
+    while let Err(error) = sidecar.update_content(update.clone()).await {
+        match error.get_details_error_info().and_then(|mut info| info.metadata.remove("current_version_id")) {
+            Some(version) if error.code() == Code::Aborted => update.version_id = version,
+            // The next snapshot shows whether it was applied.
+            _ if error.code() == Code::Unavailable => return Err(error),
+            _ => {
+                println!("not measured: {}", error.message());
+                break;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,59 @@
+"""Adds a measurement to every report that is open, or opens, in any session.
+
+pip install -r examples/python/requirements.txt
+python -m grpc_tools.protoc -Iproto --python_out=examples/python --grpc_python_out=examples/python \
+    proto/fhircast/v1/*.proto
+python examples/python/measure.py
+"""
+
+import json
+import os
+import time
+
+import grpc
+from fhircast.v1 import resource_pb2, session_pb2
+from fhircast.v1 import session_service_pb2 as api
+from fhircast.v1.session_service_pb2_grpc import SessionServiceStub
+
+ID = "nodule-diameter"
+FINDING = {"status": "preliminary", "code": {"text": "Nodule diameter"}, "valueQuantity": {"value": 12, "unit": "mm"}}
+
+
+def measure(sidecar: SessionServiceStub, topic: str, context: session_pb2.AnchorContext) -> None:
+    if not context.anchor.startswith("DiagnosticReport/") or any(it.id == ID for it in context.content):
+        return
+    put = resource_pb2.Resource(resource_type="Observation", id=ID, json=json.dumps(FINDING))
+    update = api.UpdateContentRequest(topic=topic, anchor=context.anchor, version_id=context.version_id, puts=[put])
+    while True:
+        try:
+            sidecar.UpdateContent(update, timeout=15)
+            return
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.UNAVAILABLE:
+                raise  # The next snapshot shows whether it was applied.
+            if error.code() != grpc.StatusCode.ABORTED:
+                return print("not measured:", error.details())
+            update.version_id = next(str(v) for k, v in error.trailing_metadata() if k == "fhircast-current-version")
+
+
+def follow(sidecar: SessionServiceStub) -> None:
+    is_live, waiting = False, list[tuple[str, session_pb2.AnchorContext]]()
+    for item in sidecar.Subscribe(api.SubscribeRequest(all_topics=True, events=["DiagnosticReport-open"])):
+        if item.HasField("snapshot"):
+            waiting += [(item.snapshot.topic, context) for context in item.snapshot.contexts]
+        elif item.HasField("event"):
+            waiting.append((item.event.topic, item.event.open.context))
+        elif not (is_live := item.status.state == api.STREAM_STATE_LIVE):
+            waiting.clear()  # It is stale. Fresh snapshots come before the next LIVE.
+        while is_live and waiting:
+            measure(sidecar, *waiting.pop(0))
+
+
+address = os.environ.get("FHIRCAST_ADDRESS", "127.0.0.1:50051")
+channel = grpc.insecure_channel(address, options=[("grpc.max_receive_message_length", 64 << 20)])
+while True:
+    try:
+        follow(SessionServiceStub(channel))
+    except grpc.RpcError as error:
+        print("subscribing again:", error.details())
+    time.sleep(1)

@@ -1,0 +1,85 @@
+//! The README and the docs say what is so.
+
+use std::{fs, process::Command};
+
+use crate::harness::*;
+
+fn read(path: &str) -> String {
+    fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+/// Runs the `bash` blocks of a page as one script, with only the addresses changed, and returns all that it printed.
+fn run_commands_of(page: &str) -> String {
+    let installed = std::env::var("FHIRCAST_INSTALLED_BINARY");
+    let sidecar = Sidecar::spawn(installed.map_or_else(|_| binary(), Command::new).args(ON_LOOPBACK));
+    let page = read(page);
+    let script: String = page.split("```bash\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let script = script
+        .replace("127.0.0.1:8080", sidecar.http_address())
+        .replace("127.0.0.1:50051", &sidecar.grpc)
+        .replace("http://127.0.0.1:9464", &sidecar.admin);
+    let output = Command::new("timeout").args(["30", "bash", "-c", &format!("exec 2>&1\n{script}")]).output();
+    String::from_utf8(output.unwrap().stdout).unwrap()
+}
+
+#[test]
+#[ignore = "needs curl, and grpcurl, which scripts/test installs"]
+fn the_readmes_walk_through_works_as_written() {
+    let printed = run_commands_of("README.md");
+    let version = printed.split(r#""context.versionId":""#).nth(1).and_then(|it| it.split('"').next());
+    let expected = [
+        "STREAM_STATE_LIVE",
+        r#""name": "DiagnosticReport-open""#,
+        r#""mrn": "4438001""#,
+        r#""accessionNumber": "GH339884""#,
+        r#""studyInstanceUid": "2.999.1""#,
+        r#""resource":{"resourceType":"Observation","id":"o1","valueQuantity":{"value":12.50"#,
+        "Code: Aborted",
+        &format!(r#""current_version_id":"{}""#, version.unwrap_or("is missing")),
+    ];
+    for text in expected {
+        assert!(printed.contains(text), "no {text} in:\n{printed}");
+    }
+}
+
+#[test]
+#[ignore = "needs curl, and grpcurl, which scripts/test installs"]
+fn every_grpcurl_recipe_works_as_written() {
+    let printed = run_commands_of("docs/grpcurl.md");
+    assert!(!["ERROR", "Error invoking", "Failed to", "not found"].iter().any(|it| printed.contains(it)), "{printed}");
+    for name in ["open", "update", "select", "close"].map(|verb| format!("DiagnosticReport-{verb}")) {
+        assert!(printed.contains(&format!(r#""name": "{name}""#)), "no {name} in:\n{printed}");
+    }
+}
+
+#[test]
+fn the_settings_page_holds_the_whole_of_help() {
+    let help = output_of(binary().arg("-h"));
+    assert!(read("docs/settings.md").contains(&format!("```text\n{help}```")), "paste this into the page:\n{help}");
+}
+
+#[tokio::test]
+async fn the_operations_page_lists_every_metric() {
+    let (metrics, page) = (Sidecar::start(&[]).admin_page("/metrics").await.body, read("docs/operations.md"));
+    let names: Vec<_> = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    assert!(!names.is_empty());
+    assert_eq!(names.into_iter().find(|name| !page.contains(&format!("`{name}"))), None);
+}
+
+#[tokio::test]
+async fn the_api_page_lists_every_error_reason() {
+    let (metrics, page) = (Sidecar::start(&[]).admin_page("/metrics").await.body, read("docs/grpc.md"));
+    let reasons: Vec<_> = metrics.split("reason=\"").skip(1).filter_map(|it| it.split('"').next()).collect();
+    assert!(!reasons.is_empty());
+    assert_eq!(reasons.into_iter().find(|reason| !page.contains(&format!("| `{reason}` |"))), None);
+}
+
+#[test]
+fn every_test_that_the_conformance_page_cites_exists() {
+    let page = read("docs/conformance.md");
+    let cited: Vec<_> = page.split('`').filter_map(|code| code.split_once("::")).collect();
+    assert!(!cited.is_empty());
+    for (file, test) in cited {
+        assert!(read(&format!("tests/stories/{file}.rs")).contains(&format!("fn {test}(")), "no {file}::{test}");
+    }
+}
