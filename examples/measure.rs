@@ -1,4 +1,6 @@
-//! Adds a measurement to every report that is open, or opens, in any session: `cargo run --example measure`.
+//! Adds a measurement to every report that is open, or opens, in FHIRCAST_TOPIC or else in any session.
+//!
+//! cargo run --example measure
 
 use fhircast_sidecar::api::{self, session_event::Kind, subscribe_request::Target, subscribe_response::Item};
 use tonic::{Code, Status, transport::Channel};
@@ -24,7 +26,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 }
 
 async fn follow(sidecar: &mut Sidecar) -> Result<(), Status> {
-    let (target, events) = (Some(Target::AllTopics(true)), vec!["DiagnosticReport-open".into()]);
+    let target = Some(std::env::var("FHIRCAST_TOPIC").map_or(Target::AllTopics(true), Target::Topic));
+    let events = vec!["DiagnosticReport-open".into()];
     let mut stream = sidecar.subscribe(api::SubscribeRequest { target, events, ..Default::default() }).await?;
     let (mut is_live, mut waiting) = (false, Vec::new());
     while let Some(response) = stream.get_mut().message().await? {

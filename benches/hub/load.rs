@@ -101,9 +101,10 @@ impl Load {
         let mut run = async |time| {
             let (before, start) = (server.cpu_time(), Instant::now());
             let runs = self.publishers.iter_mut().map(async |(hub, sessions)| {
-                let (mut events, mut delays, count) = (0, Vec::new(), sessions.len());
+                let (mut events, mut delays) = (0, Vec::new());
                 while start.elapsed() < time {
-                    let session = &mut sessions[events % count];
+                    sessions.rotate_left(1);
+                    let session = &mut sessions[0];
                     session.publish(hub, Instant::now()).await;
                     session.until_delivered(&mut delays).await;
                     events += 1;

@@ -24,7 +24,7 @@ struct Arguments {
     /// Run only the measurements whose names contain this
     #[arg(long, default_value = "")]
     only: String,
-    /// Each figure is the median of this many runs
+    /// How many runs each median is taken over
     #[arg(long, global = true, default_value = "5")]
     runs: usize,
     /// How long each run is under load

@@ -1,4 +1,5 @@
-//! The measurements. Each run starts its servers anew, and the two sides of a ratio take turns.
+//! The measurements. Each run starts its servers anew, and the two sides of a ratio take turns
+//! within it, so that a busy machine slows both alike.
 
 use std::time::Duration;
 
@@ -14,6 +15,15 @@ use crate::{
 /// Events a second at which each is over before the next is due.
 const UNHURRIED: f64 = 400.0;
 const KIB: f64 = 1024.0;
+
+const TURNS: u32 = 5;
+
+/// A server under its load, with any others that must stay up.
+struct Side {
+    load: Load,
+    server: Server,
+    _behind: Option<Server>,
+}
 
 pub struct Suite {
     pub runs: usize,
@@ -40,53 +50,56 @@ impl Suite {
                 })
                 .await;
             let memory = server.memory() / 1e6;
-            println!("{topics} topics: CPU per event {cpu:.0} µs, p50 {p50:.0} µs, p99 {p99:.0} µs, {memory:.1} MB");
+            println!("{}: CPU per event {cpu:.0} µs, p50 {p50:.0} µs, p99 {p99:.0} µs, {memory:.1} MB", count(topics));
         }
     }
 
     async fn fan_out(&self) {
         for topics in [1, 200] {
-            let cpu = async |server| self.apps_flat_out(server, topics).await.cpu_per_event;
-            let figures = self.medians(async || [cpu(Server::sidecar(&[])).await, cpu(Server::relay()).await]).await;
-            compare(&format!("CPU per event, {topics} topics"), figures, "µs", "the relay", 1.3);
+            let figures =
+                self.cpu(async || [apps(Server::sidecar(&[]), topics).await, apps(Server::relay(), topics).await]);
+            compare(&format!("CPU per event, {}", count(topics)), figures.await, "µs", "for the relay", 1.3);
         }
     }
 
     async fn latency(&self) {
-        let [capacity] =
-            self.medians(async || [self.apps_flat_out(Server::relay(), 200).await.events_per_second]).await;
-        let rate = capacity / 2.0;
-        let p99 = async |server: Server| {
-            Load::of_apps(&server.url, 200).await.at_rate(server.probe, rate, self.time).await.p99
-        };
-        let figures = self.medians(async || [p99(Server::sidecar(&[])).await, p99(Server::relay()).await]).await;
-        compare(&format!("p99 at {rate:.0} events a second, 200 topics"), figures, "µs", "the relay", 1.5);
+        let flat_out =
+            async |Side { mut load, server, .. }| [load.flat_out(server.probe, self.time).await.events_per_second];
+        let [capacity] = self.medians(async || flat_out(apps(Server::relay(), 200).await).await).await;
+        let sides = async || [apps(Server::sidecar(&[]), 200).await, apps(Server::relay(), 200).await];
+        let figures = self.delays(sides, capacity / 2.0, |outcome| outcome.p99).await;
+        compare(
+            &format!("p99 at {:.0} events a second, 200 topics", capacity / 2.0),
+            figures,
+            "µs",
+            "for the relay",
+            1.5,
+        );
     }
 
     async fn updates(&self) {
         for topics in [1, 200] {
-            let relay = async || self.apps_flat_out(Server::relay(), topics).await.cpu_per_event;
-            let figures = self.medians(async || [self.cpu_per_update(topics, 50).await, relay().await]).await;
-            compare(&format!("CPU per `UpdateContent`, {topics} topics"), figures, "µs", "the relay", 2.0);
+            let figures = self.cpu(async || [writers(topics, 50).await, apps(Server::relay(), topics).await]).await;
+            compare(&format!("CPU per `UpdateContent`, {}", count(topics)), figures, "µs", "for the relay", 2.0);
         }
     }
 
     async fn large_report(&self) {
-        let figures =
-            self.medians(async || [self.cpu_per_update(1, 5000).await, self.cpu_per_update(1, 50).await]).await;
+        let figures = self.cpu(async || [writers(1, 5000).await, writers(1, 50).await]).await;
         compare("CPU per update among 5,000 resources", figures, "µs", "among 50", 1.2);
     }
 
     async fn bridge(&self) {
-        let p50 = async |is_bridged: bool| {
+        let side = async |is_bridged: bool| {
             let hub = Server::sidecar(&[]);
             let bridge = is_bridged.then(|| Server::sidecar(&["--upstream", &hub.url]));
             let (grpc, mut session) = (&bridge.as_ref().unwrap_or(&hub).grpc, Session::new());
             session.add_streams(grpc, 1).await;
             session.writer = Some(Writer::open(services::connect(grpc).await, &session.topic, 50).await);
-            Load::of(&hub.url, vec![session]).await.at_rate(hub.probe, UNHURRIED, self.time).await.p50
+            Side { load: Load::of(&hub.url, vec![session]).await, server: hub, _behind: bridge }
         };
-        let figures = self.medians(async || [p50(true).await, p50(false).await]).await;
+        let figures =
+            self.delays(async || [side(true).await, side(false).await], UNHURRIED, |outcome| outcome.p50).await;
         compare("p50 from `UpdateContent` to a stream, through a bridge", figures, "µs", "direct", 2.5);
     }
 
@@ -98,7 +111,13 @@ impl Suite {
             session.add_sockets(&mut Connection::to(&reading.url).await, 1).await;
             [Load::of(&writing.url, vec![session]).await.at_rate(writing.probe, UNHURRIED, self.time).await.p50, bare]
         });
-        compare("p50 from a POST on one replica to a socket on another", figures.await, "µs", "bare JetStream", 2.0);
+        compare(
+            "p50 from a POST on one replica to a socket on another",
+            figures.await,
+            "µs",
+            "for bare JetStream",
+            2.0,
+        );
     }
 
     async fn memory(&self) {
@@ -123,41 +142,54 @@ impl Suite {
     }
 
     async fn scale(&self) {
-        let cpu = async |topics| self.apps_flat_out(Server::sidecar(&[]), topics).await.cpu_per_event;
-        let figures = self.medians(async || [cpu(2000).await, cpu(200).await]).await;
-        compare("CPU per event, 10,000 subscribers", figures, "µs", "with 1,000", 1.3);
+        let figures =
+            self.cpu(async || [apps(Server::sidecar(&[]), 2000).await, apps(Server::sidecar(&[]), 200).await]);
+        compare("CPU per event, 10,000 subscribers", figures.await, "µs", "with 1,000", 1.3);
     }
 
     async fn stall(&self) {
-        let p99 = async |is_stalled: bool| {
+        let mut never_read = Vec::new();
+        let sides = async || {
             let server = Server::sidecar(&[]);
             let sessions = sessions_of_apps(&server.url, 1).await;
-            let _never_read = match is_stalled {
-                true => Some(Connection::to(&server.url).await.subscribe(&sessions[0].topic).await),
-                false => None,
-            };
-            Load::of(&server.url, sessions).await.at_rate(server.probe, 2000.0, self.time).await.p99
+            never_read.push(Connection::to(&server.url).await.subscribe(&sessions[0].topic).await);
+            let stalled = Side { load: Load::of(&server.url, sessions).await, server, _behind: None };
+            [stalled, apps(Server::sidecar(&[]), 1).await]
         };
-        let figures = self.medians(async || [p99(true).await, p99(false).await]).await;
+        let figures = self.delays(sides, 2000.0, |outcome| outcome.p99).await;
         compare("p99 beside a stalled subscriber, 2,000 events a second", figures, "µs", "without it", 1.2);
     }
 
-    async fn apps_flat_out(&self, server: Server, topics: usize) -> Outcome {
-        Load::of_apps(&server.url, topics).await.flat_out(server.probe, self.time).await
+    async fn cpu(&self, sides: impl AsyncFnMut() -> [Side; 2]) -> [f64; 2] {
+        self.in_turns(sides, async |side, time| side.load.flat_out(side.server.probe, time).await.cpu_per_event).await
     }
 
-    /// Each session has three sockets and two streams.
-    async fn cpu_per_update(&self, topics: usize, resources: usize) -> f64 {
-        let server = Server::sidecar(&[]);
-        let (mut hub, mut sessions) = (Connection::to(&server.url).await, Vec::new());
-        for _ in 0..topics {
-            let mut session = Session::new();
-            session.writer = Some(Writer::open(services::connect(&server.grpc).await, &session.topic, resources).await);
-            session.add_sockets(&mut hub, 3).await;
-            session.add_streams(&server.grpc, 2).await;
-            sessions.push(session);
+    async fn delays(
+        &self,
+        sides: impl AsyncFnMut() -> [Side; 2],
+        per_second: f64,
+        pick: fn(Outcome) -> f64,
+    ) -> [f64; 2] {
+        self.in_turns(sides, async |side, time| pick(side.load.at_rate(side.server.probe, per_second, time).await))
+            .await
+    }
+
+    async fn in_turns(
+        &self,
+        mut sides: impl AsyncFnMut() -> [Side; 2],
+        measure: impl AsyncFn(&mut Side, Duration) -> f64,
+    ) -> [f64; 2] {
+        let mut turns = Vec::new();
+        for _ in 0..self.runs {
+            let [mut first, mut second] = sides().await;
+            for _ in 0..TURNS {
+                turns.push([
+                    measure(&mut first, self.time / TURNS).await,
+                    measure(&mut second, self.time / TURNS).await,
+                ]);
+            }
         }
-        Load::of(&server.url, sessions).await.flat_out(server.probe, self.time).await.cpu_per_event
+        medians(turns)
     }
 
     async fn medians<const N: usize>(&self, mut run: impl AsyncFnMut() -> [f64; N]) -> [f64; N] {
@@ -165,11 +197,37 @@ impl Suite {
         for _ in 0..self.runs {
             runs.push(run().await);
         }
-        std::array::from_fn(|index| {
-            runs.sort_by(|a, b| a[index].total_cmp(&b[index]));
-            runs[runs.len() / 2][index]
-        })
+        medians(runs)
     }
+}
+
+async fn apps(server: Server, topics: usize) -> Side {
+    Side { load: Load::of_apps(&server.url, topics).await, server, _behind: None }
+}
+
+/// Each session has a writer, three sockets and two streams.
+async fn writers(topics: usize, resources: usize) -> Side {
+    let server = Server::sidecar(&[]);
+    let (mut hub, mut sessions) = (Connection::to(&server.url).await, Vec::new());
+    for _ in 0..topics {
+        let mut session = Session::new();
+        session.writer = Some(Writer::open(services::connect(&server.grpc).await, &session.topic, resources).await);
+        session.add_sockets(&mut hub, 3).await;
+        session.add_streams(&server.grpc, 2).await;
+        sessions.push(session);
+    }
+    Side { load: Load::of(&server.url, sessions).await, server, _behind: None }
+}
+
+fn medians<const N: usize>(mut samples: Vec<[f64; N]>) -> [f64; N] {
+    std::array::from_fn(|index| {
+        samples.sort_by(|a, b| a[index].total_cmp(&b[index]));
+        samples[samples.len() / 2][index]
+    })
+}
+
+fn count(topics: usize) -> String {
+    if topics == 1 { "1 topic".into() } else { format!("{topics} topics") }
 }
 
 fn compare(measurement: &str, [figure, other]: [f64; 2], unit: &str, other_name: &str, target: f64) {

@@ -1,4 +1,4 @@
-"""Adds a measurement to every report that is open, or opens, in any session.
+"""Adds a measurement to every report that is open, or opens, in FHIRCAST_TOPIC or else in any session.
 
 pip install -r examples/python/requirements.txt
 python -m grpc_tools.protoc -Iproto --python_out=examples/python --grpc_python_out=examples/python \
@@ -10,10 +10,11 @@ import json
 import os
 import time
 
-import grpc
 from fhircast.v1 import resource_pb2, session_pb2
 from fhircast.v1 import session_service_pb2 as api
 from fhircast.v1.session_service_pb2_grpc import SessionServiceStub
+
+import grpc
 
 ID = "nodule-diameter"
 FINDING = {"status": "preliminary", "code": {"text": "Nodule diameter"}, "valueQuantity": {"value": 12, "unit": "mm"}}
@@ -38,7 +39,8 @@ def measure(sidecar: SessionServiceStub, topic: str, context: session_pb2.Anchor
 
 def follow(sidecar: SessionServiceStub) -> None:
     is_live, waiting = False, list[tuple[str, session_pb2.AnchorContext]]()
-    for item in sidecar.Subscribe(api.SubscribeRequest(all_topics=True, events=["DiagnosticReport-open"])):
+    topic, opens = os.environ.get("FHIRCAST_TOPIC"), ["DiagnosticReport-open"]
+    for item in sidecar.Subscribe(api.SubscribeRequest(topic=topic, all_topics=None if topic else True, events=opens)):
         if item.HasField("snapshot"):
             waiting += [(item.snapshot.topic, context) for context in item.snapshot.contexts]
         elif item.HasField("event"):

@@ -1,4 +1,4 @@
-// Adds a measurement to every report that is open, or opens, in any session.
+// Adds a measurement to every report that is open, or opens, in FHIRCAST_TOPIC or else in any session.
 //
 //   npm ci && npm run stubs && npx tsx examples/typescript/measure.ts
 
@@ -49,7 +49,8 @@ async function follow(items: AsyncIterable<Item>): Promise<void> {
 }
 
 for (;;) {
-  const stream = sidecar.subscribe({ allTopics: true, events: ["DiagnosticReport-open"] });
+  const topic = process.env.FHIRCAST_TOPIC;
+  const stream = sidecar.subscribe({ ...(topic ? { topic } : { allTopics: true }), events: ["DiagnosticReport-open"] });
   await follow(stream).catch((error: ServiceError) => console.log("subscribing again:", error.details));
   stream.cancel();
   await setTimeout(1000);

@@ -7,8 +7,10 @@ use std::{
 
 use parking_lot::{Condvar, Mutex};
 
-/// The longest that a line waits, and so the most that a kill can lose.
-const DELAY: Duration = Duration::from_millis(5);
+/// A line that comes this soon after a write waits for a later one. A kill can lose it.
+const BURST: Duration = Duration::from_millis(5);
+/// How long the last lines of a burst wait.
+const LATEST: Duration = Duration::from_millis(50);
 
 static BATCH: Mutex<Batch> = Mutex::new(Batch { lines: Vec::new(), written: None });
 static HAS_LINES: Condvar = Condvar::new();
@@ -36,7 +38,7 @@ impl Stderr {
         let write_late = || {
             loop {
                 HAS_LINES.wait_while(&mut BATCH.lock(), |batch| batch.lines.is_empty());
-                std::thread::sleep(DELAY);
+                std::thread::sleep(LATEST);
                 flush_log();
             }
         };
@@ -48,7 +50,7 @@ impl Write for Stderr {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         let mut batch = BATCH.lock();
         batch.lines.extend_from_slice(lines);
-        if batch.written.is_none_or(|written| written.elapsed() > 2 * DELAY) {
+        if batch.written.is_none_or(|written| written.elapsed() > BURST) {
             batch.write();
         } else {
             HAS_LINES.notify_one();

@@ -68,7 +68,9 @@ CASES = {
 
 def helm(program, *arguments, values):
     command = [program, *map(str, arguments), "--values", "-"]
-    return subprocess.run(command, input=json.dumps(values), capture_output=True, text=True, cwd=ROOT / "helm")
+    return subprocess.run(
+        command, check=False, input=json.dumps(values), capture_output=True, text=True, cwd=ROOT / "helm"
+    )
 
 
 def template(chart, values, program="helm4", kubernetes=NEWEST):

@@ -53,7 +53,9 @@ def test_what_the_validator_misses(case):
     assert all(it["restartPolicy"] == "Always" for it in pod.get("initContainers") or [])
     assert all("restartPolicy" not in it for it in pod["containers"])
     assert (sidecar in pod["containers"]) == (case == "app-plain" or case.startswith("hub"))
-    names = [it["name"] for it in pod["containers"] + (pod["volumes"] or [])] + [m["metadata"]["name"] for m in manifests]
+    names = [it["name"] for it in pod["containers"] + (pod["volumes"] or [])] + [
+        m["metadata"]["name"] for m in manifests
+    ]
     assert all(re.fullmatch("[a-z]([a-z0-9-]{0,61}[a-z0-9])?", name) for name in names)
     assert all(len(port["name"]) <= 15 for port in sidecar["ports"])
     assert [it["name"] for it in sidecar.get("volumeMounts", [])] == [it["name"] for it in pod["volumes"] or []]
@@ -80,7 +82,9 @@ def test_by_default_only_the_admin_port_leaves_the_pod():
     assert addresses == ["127.0.0.1:8080", "127.0.0.1:50051", "0.0.0.0:9464"]
 
 
-@pytest.mark.parametrize(("limit", "budget"), [("256Mi", 2**27), ("1.5Gi", 3 * 2**28), ("2G", 10**9), (10**8, 5 * 10**7)])
+@pytest.mark.parametrize(
+    ("limit", "budget"), [("256Mi", 2**27), ("1.5Gi", 3 * 2**28), ("2G", 10**9), (10**8, 5 * 10**7)]
+)
 def test_the_memory_budget_is_half_of_the_limit(limit, budget):
     manifests = render("example-app", {"fhircast": {"resources": {"limits": {"memory": limit}}}})
     assert flags_of(manifests)["max-total-bytes"] == str(budget)
@@ -147,12 +151,12 @@ def test_before_1_29_the_sidecar_must_be_a_plain_container():
 
 @both_helms
 def test_the_lines_on_the_deployment_page_add_the_sidecar_to_a_new_chart(program, tmp_path):
-    dependency, pod = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)[:2]
+    dependency, pod = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)[:2]
     shutil.copytree(ROOT / "helm/fhircast-sidecar", tmp_path / "fhircast-sidecar")
     (tmp_path / "mine/templates").mkdir(parents=True)
     (tmp_path / "mine/Chart.yaml").write_text(f"apiVersion: v2\nname: mine\nversion: 1.0.0\n{dependency}")
     head = "apiVersion: apps/v1\nkind: Deployment\nmetadata: {name: mine}\nspec:\n  template:\n"
     (tmp_path / "mine/templates/deployment.yaml").write_text(head + pod)
     build = [program, "dependency", "build", tmp_path / "mine"]
-    assert subprocess.run(build, capture_output=True).returncode == 0
+    subprocess.run(build, check=True)
     assert sidecar_of(render(tmp_path / "mine", {}, program))["restartPolicy"] == "Always"

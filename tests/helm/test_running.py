@@ -23,7 +23,9 @@ DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 def secrets(tmp_path_factory):
     """What any Secret holds under each key."""
     folder = tmp_path_factory.mktemp("secrets")
-    request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-384 -nodes -subj /CN=test -keyout key -out cert"
+    request = (
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-384 -nodes -subj /CN=test -keyout key -out cert"
+    )
     subprocess.run(request.split(), cwd=folder, check=True, capture_output=True)
     key, certificate = (folder / "key").read_text(), (folder / "cert").read_text()
     words = dict.fromkeys(["token", "password", "client-secret"], "hunter2")
@@ -74,7 +76,7 @@ def until_answered(url):
 @pytest.mark.parametrize("case", CASES)
 def test_the_binary_accepts_the_rendered_settings(case, secrets, tmp_path):
     arguments, variables = mount(render(*CASES[case]), secrets, tmp_path)
-    result = subprocess.run([BINARY, *arguments, "--check"], env=variables, capture_output=True, text=True)
+    result = subprocess.run([BINARY, *arguments, "--check"], check=False, env=variables, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
 

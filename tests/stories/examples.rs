@@ -46,6 +46,13 @@ async fn measures_every_report(command: &mut Command) {
     client.publish(&open_report("r3", "p3")).await;
     let _restarted = nats.replica(&["--grpc-addr", &grpc]).await;
     until_measured(&client).await;
+
+    // One topic, through a bridge.
+    drop(service);
+    let bridge = Sidecar::start(&["--upstream", &hub.url]);
+    let _service = Process(command.env("FHIRCAST_ADDRESS", &bridge.grpc).env("FHIRCAST_TOPIC", TOPIC).spawn().unwrap());
+    client.publish(&open_report("r4", "p4")).await;
+    until_measured(&client).await;
 }
 
 #[tokio::test]
