@@ -34,7 +34,7 @@ def measure(sidecar: SessionServiceStub, topic: str, context: session_pb2.Anchor
                 raise  # The next snapshot shows whether it was applied.
             if error.code() != grpc.StatusCode.ABORTED:
                 return print("not measured:", error.details())
-            update.version_id = next(str(v) for k, v in error.trailing_metadata() if k == "fhircast-current-version")
+            update.version_id = str({it.key: it.value for it in error.trailing_metadata()}["fhircast-current-version"])
 
 
 def follow(sidecar: SessionServiceStub) -> None:
