@@ -112,7 +112,8 @@ impl<'a> Json<'a> {
     pub fn object(self) -> Option<Object<'a>> {
         let (mut pieces, mut members) = (self.pieces('{')?, Vec::with_capacity(8));
         while let Some((name, value)) = pieces.next().zip(pieces.next()) {
-            members.push((name.string()?, value));
+            // A name with half a surrogate pair is none that a rule asks for, and must not hide the others.
+            members.push((name.string().unwrap_or(name.0.into()), value));
         }
         Some(Object(members))
     }

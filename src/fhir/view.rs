@@ -2,6 +2,9 @@
 
 use super::{Identifier, Json, Object, Reference};
 
+/// How many of a resource's identifiers are read. Comparing two lists takes the square of it.
+const MAX_IDENTIFIERS: usize = 128;
+
 /// A resource of FHIR R4 or R5.
 #[derive(Default)]
 pub struct Resource<'a>(Object<'a>);
@@ -24,7 +27,7 @@ impl<'a> Resource<'a> {
     }
 
     pub fn identifiers(&self) -> Vec<Identifier> {
-        self.0.objects("identifier").map(|it| Identifier::read(&it)).collect()
+        self.0.objects("identifier").take(MAX_IDENTIFIERS).map(|it| Identifier::read(&it)).collect()
     }
 
     /// The first identifier of type MR, or a sole identifier that has no type.
@@ -59,7 +62,7 @@ impl<'a> Resource<'a> {
 
     /// Accession numbers where a report or an R5 study has them.
     pub fn accessions_in_based_on(&self) -> Vec<String> {
-        let orders = self.0.objects("basedOn").filter_map(|order| order.object("identifier"));
+        let orders = self.0.objects("basedOn").take(MAX_IDENTIFIERS).filter_map(|order| order.object("identifier"));
         accessions(orders.map(|it| Identifier::read(&it)))
     }
 }

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     protocol::{Error, Reason},
-    session::{Answer, Applied, Change, Command, ConnectionId, Decision, Effect, Moment, Session, implied_opens},
+    session::{Answer, Applied, Change, Command, ConnectionId, Decision, Effect, Moment, Session},
     telemetry::Tally,
 };
 
@@ -269,7 +269,7 @@ impl State {
         }
         let event = Broadcast::new(applied, false, commons);
         let implied = LazyCell::new(|| {
-            let opens = implied_opens(&event.applied.event).into_iter();
+            let opens = self.session.implied_opens(&event.applied.event).into_iter();
             let unversioned =
                 |open| Applied { opened: None, current: event.applied.current.clone(), ..self.session.applied(open) };
             opens.map(|open| Broadcast::new(unversioned(open), true, commons)).collect()

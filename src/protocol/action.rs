@@ -1,6 +1,6 @@
 //! What an event asks a session to do.
 
-use super::{Entry, Error, EventName, Update, Verb, key_for};
+use super::{Entry, Error, EventName, Reason, Update, Verb, key_for};
 use crate::fhir::{Json, Reference, ResourceType};
 
 #[derive(Debug)]
@@ -16,6 +16,7 @@ pub enum Action {
 impl Action {
     pub(super) fn read(name: &EventName, entries: &[Entry]) -> Result<Self, Error> {
         let &EventName::Anchored(anchor_type, verb) = name else { return Ok(Self::Notify) };
+        require_few(entries.iter().filter(|entry| verb != Verb::Select || entry.key != "select"))?;
         let anchor = anchor(anchor_type, entries)?;
         Ok(match verb {
             Verb::Open => Self::Open(anchor),
@@ -33,6 +34,20 @@ impl Action {
             Self::Notify => None,
         }
     }
+}
+
+/// Rules compare each entry with those of the open, and must not take long over it.
+fn require_few<'a>(entries: impl Iterator<Item = &'a Entry> + Clone) -> Result<(), Error> {
+    const MAX_ENTRIES: usize = 1024;
+    const MAX_MENTIONS: usize = 8;
+    let count = entries.clone().count();
+    let targets = entries.filter_map(|entry| entry.target.as_ref());
+    let is_often_named = |target| targets.clone().filter(|it| *it == target).count() > MAX_MENTIONS;
+    if count <= MAX_MENTIONS || (count <= MAX_ENTRIES && !targets.clone().any(is_often_named)) {
+        return Ok(());
+    }
+    Err(Reason::TooLarge
+        .because(format!("event.context may have {MAX_ENTRIES} entries, and name one resource {MAX_MENTIONS} times")))
 }
 
 fn anchor(anchor_type: ResourceType, entries: &[Entry]) -> Result<Reference, Error> {

@@ -1,11 +1,14 @@
 //! An event notification.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::{Arc, OnceLock},
+    time::SystemTime,
+};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::{Action, Entry, Error, EventName, checked_name, timestamp};
-use crate::fhir::{Object, ObjectWriter, RawJson, Reference, ResourceType, array};
+use crate::fhir::{Identifier, Object, ObjectWriter, RawJson, Reference, ResourceType, array};
 
 const ENVELOPE: &[&str] = &["timestamp", "id", "event"];
 const DEFINITION: &[&str] = &["hub.topic", "hub.event", "context.versionId", "context.priorVersionId", "context"];
@@ -28,6 +31,11 @@ struct Payload {
     entries: Vec<Entry>,
     action: Action,
     unknown: Unknown,
+    /// The length of the document that `context` is a part of, and keeps alive.
+    bytes: usize,
+    /// Worked out once, since each subscriber's follower asks.
+    patient: OnceLock<Option<Reference>>,
+    patient_identifiers: OnceLock<Vec<Identifier>>,
 }
 
 /// Members that FHIRcast does not define, beside `event` and inside it.
@@ -63,10 +71,10 @@ impl Event {
         };
         let unknown = Unknown { outer: unknown(outer, ENVELOPE), inner: unknown(&inner, DEFINITION) };
         Ok(Self {
-            timestamp: json.share(timestamp),
+            timestamp: timestamp.to_raw(),
             version: version("context.versionId")?,
             prior_version: version("context.priorVersionId")?,
-            payload: Payload::of(&name, context, entries, unknown)?,
+            payload: Arc::new(Payload { bytes: json.text().len(), ..Payload::of(&name, context, entries, unknown)? }),
             id,
             topic,
             name,
@@ -88,7 +96,7 @@ impl Event {
     /// Like [`Self::new`], for an event that has no anchor and so cannot be incomplete.
     pub(super) fn notice(id: Arc<str>, at: SystemTime, topic: Arc<str>, name: EventName, context: RawJson) -> Self {
         let entries = Entry::read_all(&context).unwrap_or_default();
-        let payload = Arc::new(Payload { context, entries, action: Action::Notify, unknown: Unknown::default() });
+        let payload = Arc::new(Payload::new(context, entries, Action::Notify, Unknown::default()));
         Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload }
     }
 
@@ -124,21 +132,31 @@ impl Event {
 
     /// Whom it is about: its patient entry, or else its anchor's subject.
     pub fn patient(&self) -> Option<Reference> {
-        match self.entry_for(ResourceType::PATIENT) {
+        let find = || match self.entry_for(ResourceType::PATIENT) {
             Some(entry) => entry.target.clone(),
             None => {
                 let subject = self.entry_naming(self.action().anchor()?)?.view().subject();
                 subject.filter(|it| it.is_a(ResourceType::PATIENT))
             }
-        }
+        };
+        self.payload.patient.get_or_init(find).clone()
+    }
+
+    /// Those in its patient entry, which may lack an id.
+    pub fn patient_identifiers(&self) -> &[Identifier] {
+        self.payload.patient_identifiers.get_or_init(|| {
+            let without_id = || self.entries().iter().find(|entry| entry.has_key_for(ResourceType::PATIENT));
+            let entry = self.entry_for(ResourceType::PATIENT).or_else(without_id);
+            entry.map(|entry| entry.view().identifiers()).unwrap_or_default()
+        })
     }
 
     /// An estimate of the memory that it takes.
     pub fn size(&self) -> usize {
-        let Payload { context, entries, unknown, .. } = &*self.payload;
-        let parts = [Some(context), Some(&self.timestamp), unknown.outer.as_ref(), unknown.inner.as_ref()];
+        let Payload { bytes, entries, unknown, .. } = &*self.payload;
+        let parts = [Some(&self.timestamp), unknown.outer.as_ref(), unknown.inner.as_ref()];
         let text: usize = parts.into_iter().flatten().map(|json| json.text().len()).sum();
-        256 + text + self.id.len() + self.topic.len() + entries.len() * size_of::<Entry>()
+        256 + bytes + text + self.id.len() + self.topic.len() + entries.len() * size_of::<Entry>()
     }
 
     pub fn to_json(&self) -> RawJson {
@@ -159,7 +177,7 @@ impl Event {
                 .raw("context", self.context())
                 .members_except(&members(&self.payload.unknown.inner), &[])
         };
-        ObjectWriter::with_capacity(self.size())
+        ObjectWriter::with_capacity(self.context().text().len() + 512)
             .raw("timestamp", &self.timestamp)
             .string("id", &self.id)
             .object("event", definition)
@@ -171,7 +189,7 @@ impl Event {
 impl Payload {
     fn read(name: &EventName, context: RawJson, unknown: Unknown) -> Result<Arc<Self>, Error> {
         let entries = Entry::read_all(&context);
-        Self::of(name, context, entries, unknown)
+        Self::of(name, context, entries, unknown).map(Arc::new)
     }
 
     fn of(
@@ -179,16 +197,32 @@ impl Payload {
         context: RawJson,
         entries: Result<Vec<Entry>, Error>,
         unknown: Unknown,
-    ) -> Result<Arc<Self>, Error> {
+    ) -> Result<Self, Error> {
         let entries = if matches!(name, EventName::Anchored(..)) { entries? } else { entries.unwrap_or_default() };
         let action = Action::read(name, &entries)?;
-        Ok(Arc::new(Self { context, entries, action, unknown }))
+        Ok(Self::new(context, entries, action, unknown))
+    }
+
+    fn new(context: RawJson, entries: Vec<Entry>, action: Action, unknown: Unknown) -> Self {
+        let bytes = context.text().len();
+        Self {
+            context,
+            entries,
+            action,
+            unknown,
+            bytes,
+            patient: OnceLock::new(),
+            patient_identifiers: OnceLock::new(),
+        }
     }
 }
 
+/// A known name in another letter case is dropped, since some subscribers' parsers would let it win.
 fn unknown(object: &Object<'_>, known: &[&str]) -> Option<RawJson> {
-    let any = object.members().any(|(name, _)| !known.contains(&name));
-    any.then(|| ObjectWriter::without(object, known).finish())
+    let mut members =
+        object.members().filter(|(name, _)| !known.iter().any(|it| it.eq_ignore_ascii_case(name))).peekable();
+    members.peek()?;
+    Some(members.fold(ObjectWriter::default(), |writer, (name, value)| writer.json(name, value)).finish())
 }
 
 /// Stored, an event is its notification.

@@ -2,9 +2,12 @@
 
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
-use super::{Accepted, Change, Channel, Context, Member, MemberId, Replayed, Session, Switch, Terms};
+use super::{
+    Accepted, Change, Channel, Context, Member, MemberId, Replayed, Session, Switch, Terms,
+    identity::are_other_patients,
+};
 use crate::{
-    fhir::Reference,
+    fhir::{Reference, ResourceType},
     protocol::{Action, Event, EventName, SyncError, timestamp},
 };
 
@@ -148,11 +151,19 @@ impl Session {
         self.current = anchor.cloned();
         self.logged_out = false;
         self.replay.retain(|replayed| replayed.event.name != open.name);
-        self.replay.push(Replayed { event: open.clone(), closed: Vec::new() });
+        self.replay.push(Replayed { event: open.clone(), closed: Vec::new(), overtaken_by: Default::default() });
         self.latest_open_time = timestamp::read(&open.timestamp).or(self.latest_open_time);
     }
 
     fn close_context(&mut self, anchor: &Reference) {
+        if let Some(index) = self.replay.iter().position(|it| it.event.action().anchor() == Some(anchor))
+            && let Some([earlier @ .., closed]) = self.replay.get_mut(..=index)
+            && closed.event.entry_for(ResourceType::PATIENT).is_some()
+        {
+            for overtaken in earlier.iter_mut().filter(|it| are_other_patients(&it.event, &closed.event)) {
+                overtaken.overtaken_by.insert(closed.event.name.to_string());
+            }
+        }
         self.remove_context(anchor);
         for replayed in &mut self.replay {
             if replayed.event.entry_naming(anchor).is_some() && !replayed.closed.contains(anchor) {

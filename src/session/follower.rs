@@ -1,8 +1,8 @@
 //! Which events one connection is sent: those it asked for, and the opens that the others imply.
 
-use super::Session;
+use super::{Session, identity::any_contradicts};
 use crate::{
-    fhir::{Reference, ResourceType, array},
+    fhir::{Identifier, Reference, ResourceType, array},
     protocol::{Action, Event, EventFilter, EventName, Fingerprint, Verb},
 };
 
@@ -17,6 +17,8 @@ pub struct Follower {
     told: Vec<Reference>,
     /// Whom the last open that it got was about.
     patient: Option<Reference>,
+    /// That patient's first few short identifiers: a connection's memory is outside the budget.
+    identifiers: Vec<Identifier>,
 }
 
 impl Follower {
@@ -30,7 +32,7 @@ impl Follower {
         match (event.action(), &event.name) {
             (Action::Open(anchor), _) if wanted => self.tell(anchor, event),
             (Action::Close(anchor), _) => self.told.retain(|it| it != anchor),
-            (_, EventName::HomeOpen | EventName::UserLogout) => (self.told, self.patient) = (Vec::new(), None),
+            (_, EventName::HomeOpen | EventName::UserLogout) => *self = Self::new(self.events.clone()),
             _ => {}
         }
         wanted
@@ -52,8 +54,12 @@ impl Follower {
     pub fn catch_up(&mut self, session: &Session, had: impl Fn(&EventName) -> bool) -> Vec<Event> {
         let mut opens = Vec::new();
         for replayed in &session.replay {
+            if replayed.overtaken_by.iter().any(|name| self.is_implied_a_patient_by(&EventName::parse(name))) {
+                continue;
+            }
             let is_direct = self.events.wants(&replayed.event.name);
-            let candidates = if is_direct { vec![replayed.event.clone()] } else { implied_opens(&replayed.event) };
+            let candidates =
+                if is_direct { vec![replayed.event.clone()] } else { session.implied_opens(&replayed.event) };
             for open in candidates {
                 let is_closed = open.action().anchor().is_some_and(|it| replayed.closed.contains(it));
                 let is_due = !had(&open.name) || (!opens.is_empty() && self.is_on_another_patient_than(&open));
@@ -68,15 +74,24 @@ impl Follower {
         opens
     }
 
+    fn is_implied_a_patient_by(&self, open: &EventName) -> bool {
+        self.events.wants(&EventName::Anchored(ResourceType::PATIENT, Verb::Open)) && !self.events.wants(open)
+    }
+
     fn is_on_another_patient_than(&self, open: &Event) -> bool {
-        self.patient.is_some()
-            && (open.name == EventName::HomeOpen || open.patient().is_some_and(|it| Some(it) != self.patient))
+        let is_other =
+            |patient| Some(patient) != self.patient || any_contradicts(&self.identifiers, open.patient_identifiers());
+        self.patient.is_some() && (open.name == EventName::HomeOpen || open.patient().is_some_and(is_other))
     }
 
     fn tell(&mut self, anchor: &Reference, open: &Event) {
         // An application that moves to another patient drops what it had open for the last one.
         if self.is_on_another_patient_than(open) {
-            self.told.clear();
+            (self.told, self.identifiers) = Default::default();
+        }
+        if anchor.is_a(ResourceType::PATIENT) {
+            let is_short = |it: &&Identifier| it.system.len() + it.value.len() + it.type_code.len() <= 256;
+            self.identifiers = open.patient_identifiers().iter().filter(is_short).take(8).cloned().collect();
         }
         self.patient = open.patient().or(self.patient.take());
         if IMPLIED.iter().any(|it| anchor.is_a(*it)) {
@@ -86,19 +101,26 @@ impl Follower {
     }
 }
 
-/// The opens that `event` implies. Their ids come from its own, so that all replicas agree on them.
-pub fn implied_opens(event: &Event) -> Vec<Event> {
-    let Action::Open(anchor) = event.action() else { return Vec::new() };
-    let implied = |(rank, resource_type): (usize, &ResourceType)| {
-        event.entry_for(*resource_type).filter(|_| !anchor.is_a(*resource_type))?;
-        let own_keys = IMPLIED.iter().take(rank + 1).rev().filter_map(|it| event.entry_for(*it));
-        let seed = Fingerprint::of(event.id.as_bytes()).and(event.version.as_deref().unwrap_or_default().as_bytes());
-        let id = seed.and(resource_type.name().as_bytes()).to_uuid();
-        let name = EventName::Anchored(*resource_type, Verb::Open);
-        let context = array(own_keys.map(|entry| entry.json.clone()));
-        let mut open = Event::new(id, std::time::UNIX_EPOCH, event.topic.clone(), name, context).ok()?;
-        open.timestamp = event.timestamp.clone();
-        Some(open)
-    };
-    IMPLIED.iter().enumerate().filter_map(implied).collect()
+impl Session {
+    /// The opens that `event` implies. Their ids come from its own, so that all replicas agree on them.
+    pub fn implied_opens(&self, event: &Event) -> Vec<Event> {
+        let Action::Open(anchor) = event.action() else { return Vec::new() };
+        // An open that resumes a context may leave its patient out.
+        let resumed =
+            |of| self.context(anchor).filter(|_| of == ResourceType::PATIENT)?.opened_with_patient().entry_for(of);
+        let entry_for = |resource_type| event.entry_for(resource_type).or_else(|| resumed(resource_type));
+        let implied = |(rank, resource_type): (usize, &ResourceType)| {
+            entry_for(*resource_type).filter(|_| !anchor.is_a(*resource_type))?;
+            let own_keys = IMPLIED.iter().take(rank + 1).rev().filter_map(|it| entry_for(*it));
+            let seed =
+                Fingerprint::of(event.id.as_bytes()).and(event.version.as_deref().unwrap_or_default().as_bytes());
+            let id = seed.and(resource_type.name().as_bytes()).to_uuid();
+            let name = EventName::Anchored(*resource_type, Verb::Open);
+            let context = array(own_keys.map(|entry| entry.json.clone()));
+            let mut open = Event::new(id, std::time::UNIX_EPOCH, event.topic.clone(), name, context).ok()?;
+            open.timestamp = event.timestamp.clone();
+            Some(open)
+        };
+        IMPLIED.iter().enumerate().filter_map(implied).collect()
+    }
 }

@@ -7,15 +7,15 @@ use crate::{
 
 /// Whether two opens are known to be for different people.
 pub fn are_other_patients(ours: &Event, theirs: &Event) -> bool {
-    let identifiers = |open: &Event| {
-        open.entry_for(ResourceType::PATIENT).map(|entry| entry.view().identifiers()).unwrap_or_default()
-    };
+    let has_other_id = ours.patient().zip(theirs.patient()).is_some_and(|(ours, theirs)| ours != theirs);
     // Two systems may both have a Patient/1.
-    let contradict = || {
-        let known = identifiers(ours);
-        identifiers(theirs).iter().any(|identifier| contradicts(&known, identifier))
-    };
-    ours.patient().zip(theirs.patient()).is_some_and(|(a, b)| a != b || contradict())
+    has_other_id || any_contradicts(ours.patient_identifiers(), theirs.patient_identifiers())
+}
+
+pub fn any_contradicts(known: &[Identifier], others: &[Identifier]) -> bool {
+    others
+        .iter()
+        .any(|other| known.iter().any(|it| it.is_same_kind_as(other)) && !known.iter().any(|it| it.matches(other)))
 }
 
 pub struct Guard<'a> {
@@ -33,7 +33,13 @@ impl Guard<'_> {
         if patients.is_empty() && event.name.switches_context() {
             patients.extend(event.patient());
         }
-        if self.first_opened.patient().is_some_and(|ours| patients.iter().any(|it| *it != ours)) {
+        let has_other_id = self.first_opened.patient().is_some_and(|ours| patients.iter().any(|it| *it != ours));
+        let mut unnamed =
+            event.entries().iter().filter(|it| it.has_key_for(ResourceType::PATIENT) && it.target.is_none());
+        if has_other_id
+            || unnamed
+                .any(|entry| any_contradicts(self.first_opened.patient_identifiers(), &entry.view().identifiers()))
+        {
             return Err(refusal(field, "names another patient than the context was opened with"));
         }
         let mut named = event.entries().iter().filter_map(|entry| Some((entry.target.as_ref()?, entry)));
@@ -75,20 +81,15 @@ fn refusal(field: &str, problem: &str) -> Error {
     Reason::IdentityChange.because(format!("{field} {problem}; to correct it, close the context and open it anew"))
 }
 
-fn contradicts(known: &[Identifier], identifier: &Identifier) -> bool {
-    known.iter().any(|it| it.is_same_kind_as(identifier)) && !known.iter().any(|it| it.matches(identifier))
-}
-
 fn changes_patient(opened: &Resource, proposed: &Resource) -> bool {
     let (before, after) = (opened.identifiers(), proposed.identifiers());
     let drops_one = || before.iter().any(|old| !after.iter().any(|new| new.matches(old)));
-    let adds_a_rival = || after.iter().any(|new| contradicts(&before, new));
     let displaces_the_mrn = || {
         let had_typed_mrn = before.iter().any(|it| it.type_code == Identifier::MRN);
         let is_new = |mrn| before.iter().all(|it| it.value != mrn);
         had_typed_mrn && proposed.mrn().is_some_and(is_new)
     };
-    proposed.has("identifier") && (drops_one() || adds_a_rival() || displaces_the_mrn())
+    proposed.has("identifier") && (drops_one() || any_contradicts(&before, &after) || displaces_the_mrn())
 }
 
 fn study_change(opened: &Resource, proposed: &Resource) -> Option<&'static str> {

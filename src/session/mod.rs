@@ -20,13 +20,17 @@ mod model_test;
 mod retries;
 mod rules;
 
-use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::SystemTime,
+};
 
 pub use apply::{Applied, Effect};
 pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Moment};
 pub use content::Content;
 pub use context::Context;
-pub use follower::{Follower, implied_opens};
+pub use follower::Follower;
 use indexmap::IndexMap;
 pub use member::{Channel, ConnectionId, Member, MemberId, Terms};
 pub use mirror::Fit;
@@ -85,6 +89,9 @@ struct Replayed {
     event: Event,
     /// Resources that it implies and that have been closed since.
     closed: Vec<Reference>,
+    /// The names of later opens, since closed, that implied another patient.
+    #[serde(default)]
+    overtaken_by: BTreeSet<String>,
 }
 
 /// An open or close, which its sender may resend once a SyncError has named it.

@@ -110,7 +110,8 @@ impl Order for Upstream {
         Box::pin(self.within_timeout(async {
             let tether = self.tether(room, [].into_iter())?;
             tether.until_live().await?;
-            tether.catch_up().await
+            // The hub may have moved on by an open that the sidecar does not hear of.
+            tether.refetch().await
         }))
     }
 

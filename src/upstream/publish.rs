@@ -83,10 +83,13 @@ struct Call<'a> {
 impl Call<'_> {
     async fn run(self) -> Result<Answer, Error> {
         let body = self.owed.event.to_json().into_bytes();
+        let mut was_accepted = false;
         loop {
             let connection = self.until_back().await?;
             if let Some(verdict) = self.verdict() {
                 return self.conclude(verdict).await;
+            } else if was_accepted && self.would_switch_back() {
+                return Err(unknown_outcome());
             }
             self.owed.posts.fetch_add(1, Relaxed);
             let posted = self.client.publish(&self.tether.room.address, body.clone());
@@ -102,7 +105,7 @@ impl Call<'_> {
             match posted? {
                 Posted::Accepted => tokio::select! {
                     verdict = self.until_verdict() => return self.conclude(verdict).await,
-                    () = self.tether.until_lost(connection) => {}
+                    () = self.tether.until_lost(connection) => was_accepted = true,
                 },
                 Posted::Repeat(version) => return self.repeated(version).await,
                 Posted::Refused(refusal) => return self.refused(refusal).await,
@@ -121,6 +124,12 @@ impl Call<'_> {
                 Err(_) => {}
             }
         }
+    }
+
+    /// A hub that remembers no requests would take an open again, though the user has moved on since.
+    fn would_switch_back(&self) -> bool {
+        let Action::Open(anchor) = self.owed.event.action() else { return false };
+        self.tether.room.read(|session| session.current().is_none_or(|current| current.anchor != *anchor))
     }
 
     fn verdict(&self) -> Option<Verdict> {

@@ -11,6 +11,10 @@ stories!([memory, replicas] {
     a_report_implies_the_opens_that_a_subscriber_asked_for,
     an_implied_open_is_skipped_until_something_takes_it_off_the_screen,
     a_closed_patient_is_not_implied_to_a_joiner,
+    a_report_resumed_by_its_anchor_alone_implies_its_patient,
+    another_person_with_the_same_id_is_implied,
+    a_reconnect_never_goes_back_to_a_patient_whom_a_closed_report_replaced,
+    a_patient_who_cannot_be_named_is_still_told_apart,
 });
 
 async fn get_context_returns_the_context_as_opened_with_its_content(way: Way) {
@@ -124,4 +128,46 @@ async fn a_closed_patient_is_not_implied_to_a_joiner(way: Way) {
     hub.publish(&open_report("r1", "p1")).await;
     hub.publish(&close_patient("p1")).await;
     assert_eq!(hub.join("Patient-open").await.story().await, [""; 0]);
+}
+
+async fn a_report_resumed_by_its_anchor_alone_implies_its_patient(way: Way) {
+    let hub = way.start(&[]).await;
+    let mut app = hub.join("Patient-open").await;
+    hub.publish(&open_report("r1", "p1")).await;
+    hub.publish(&open_report("r2", "p2")).await;
+    hub.publish(&event("DiagnosticReport-open", json!([keyed("report", report("r1"))]))).await;
+    assert_eq!(app.story().await, ["Patient-open p1", "Patient-open p2", "Patient-open p1"]);
+    assert_eq!(hub.join("Patient-open").await.story().await, ["Patient-open p1"]);
+}
+
+async fn another_person_with_the_same_id_is_implied(way: Way) {
+    let hub = way.start(&[]).await;
+    let mut app = hub.join("Patient-open").await;
+    hub.publish(&open_report("r1", "p1")).await;
+    hub.publish(&with(open_report("r2", "p1"), "/event/context/2/resource/identifier/0/value", "other")).await;
+    assert_eq!(app.story().await, ["Patient-open p1", "Patient-open p1"]);
+}
+
+async fn a_reconnect_never_goes_back_to_a_patient_whom_a_closed_report_replaced(way: Way) {
+    let hub = way.start(&[]).await;
+    let mut app = hub.join("Patient-open").await;
+    for event in [open_patient("p1"), open_report("r2", "p2"), close_report("r2")] {
+        hub.publish(&event).await;
+    }
+    assert_eq!(app.story().await, ["Patient-open p1", "Patient-open p2"]);
+    assert_eq!(hub.connect(&app.close(Some(1000)).await).await.story().await, [""; 0]);
+    // This one would have had the report's open, and no implied one.
+    assert_eq!(hub.join("Patient-open,DiagnosticReport-open").await.story().await, ["Patient-open p1"]);
+}
+
+async fn a_patient_who_cannot_be_named_is_still_told_apart(way: Way) {
+    let hub = way.start(&[]).await;
+    let version = hub.publish_for_version(&open_report("r1", "p1")).await;
+    let without_id = |report| with(open_report(report, "p2"), "/event/context/2/resource/id", 42);
+    hub.post(&without_id("r1")).await.refused(400, "IDENTITY_CHANGE", "another patient");
+    let with_odd_name = open_report("r1", "p2").to_string().replace("birthDate", r"\ud800");
+    hub.post_to("", with_odd_name).await.refused(400, "IDENTITY_CHANGE", "another patient");
+
+    hub.publish(&without_id("r2")).await;
+    hub.post(&measure(&version, "o1")).await.refused(409, "CONTEXT_NOT_CURRENT", "another patient");
 }

@@ -219,3 +219,12 @@ async fn an_open_that_a_sync_error_named_is_broadcast_again_while_it_is_the_late
     hub.publish(&open).await;
     assert_eq!(app.story().await, ["Patient-open p2"]);
 }
+
+#[tokio::test]
+async fn a_known_member_in_another_letter_case_is_not_passed_on() {
+    let hub = Hub::start(&[]);
+    let mut app = hub.join("UserHibernate").await;
+    let sent = event("UserHibernate", json!([]));
+    hub.publish(&with(with(sent.clone(), "/event/Hub.Event", "Patient-open"), "/ID", "other")).await;
+    assert_eq!(app.next().await, sent);
+}

@@ -188,3 +188,26 @@ async fn every_table_returns_to_empty() {
         hub.nodes[0].until_metric(name, 0.0).await;
     }
 }
+
+#[tokio::test]
+async fn white_space_that_a_context_keeps_counts_against_its_session() {
+    let hub = Hub::start(&["--max-session-bytes=1MiB"]);
+    let padded = |id| open_patient(id).to_string().replacen('{', &format!("{{{}", " ".repeat(600_000)), 1);
+    hub.post_to("", padded("p1")).await.accepted();
+    hub.post_to("", padded("p2")).await.refused(429, "LIMIT_REACHED", "a session may hold");
+}
+
+#[tokio::test]
+async fn what_rules_compare_is_bounded() {
+    let hub = Hub::start(&[]);
+    let studies = |ids: Vec<usize>| {
+        event("ImagingStudy-open", ids.iter().map(|id| keyed("study", study(&id.to_string()))).collect())
+    };
+    hub.post(&studies((0..1025).collect())).await.refused(413, "TOO_LARGE", "1024 entries");
+    hub.post(&studies(vec![1; 9])).await.refused(413, "TOO_LARGE", "8 times");
+
+    let identifiers: Value = (0..1000).map(|index| identifier("XX", &index.to_string())).collect();
+    hub.publish(&with(open_patient("p1"), "/event/context/0/resource/identifier", identifiers)).await;
+    let context = hub.service().context("").await.unwrap().unwrap();
+    assert_eq!(context.resources.unwrap().patient.unwrap().identifiers.len(), 128);
+}

@@ -259,3 +259,15 @@ async fn malformed_and_oversize_frames_never_corrupt_a_snapshot() {
     hub.script().send(&event("Patient-open", json!([])));
     assert!(matches!(stream.item().await.unwrap(), Item::Snapshot(it) if it.current_anchor.is_empty()));
 }
+
+#[tokio::test]
+async fn an_accepted_open_whose_echo_was_lost_is_not_posted_over_the_users_next_one() {
+    let accepting_and_moving_on: OnPublish = Box::new(|script, _| {
+        script.context = json!({"context.type": "Patient", "context": [keyed("patient", patient("p2"))]}).to_string();
+        script.sockets.clear();
+        Some(202)
+    });
+    let hub = ScriptedHub::start(Script { on_publish: Some(accepting_and_moving_on), ..Script::default() }).await;
+    hub.bridge(&[]).service().open(typed_report()).await.refused(Code::Unavailable, "HUB_UNAVAILABLE", "unknown");
+    assert_eq!(hub.script().posted.len(), 1);
+}

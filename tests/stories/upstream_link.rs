@@ -147,3 +147,14 @@ async fn named_hubs_are_used_beside_our_own() {
     let problems = crate::settings::problems(binary().args(["--config", &bad]));
     assert!(problems.len() == 5 && problems.iter().all(|it| it.contains("[upstreams.ris]")), "{problems:#?}");
 }
+
+#[tokio::test]
+async fn get_context_knows_of_an_open_that_the_sidecar_did_not_subscribe_to() {
+    let hub = Hub::start(&[]);
+    let bridge = Sidecar::start(&["--upstream", &hub.nodes[0].url, "--upstream-events", REPORT_EVENTS]);
+    hub.publish(&open_report("r1", "p1")).await;
+    let (_, mut stream) = bridge.service().follow(&[]).await;
+    hub.publish(&open_patient("p2")).await;
+    assert_eq!(bridge.service().context("").await.unwrap().unwrap().anchor, "Patient/p2");
+    assert_eq!(stream.snapshot().await.current_anchor, "Patient/p2");
+}

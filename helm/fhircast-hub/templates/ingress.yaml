@@ -6,6 +6,7 @@
   "nginx.ingress.kubernetes.io/proxy-send-timeout" $seconds
   "nginx.ingress.kubernetes.io/proxy-body-size" "8m"
   "nginx.ingress.kubernetes.io/backend-protocol" (ternary "HTTP" "HTTPS" (empty $.Values.fhircast.http.tlsSecret))
+  "haproxy.org/server-ssl" (ternary "false" "true" (empty $.Values.fhircast.http.tlsSecret))
   "haproxy.org/timeout-tunnel" (print $seconds "s") }}
 {{- /* Paths hold topics and endpoints, which are secrets. */}}
 {{- $_ := set $usual "nginx.ingress.kubernetes.io/enable-access-log" "false" }}
