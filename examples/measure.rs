@@ -18,6 +18,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let channel = Channel::from_shared(format!("http://{address}"))?.connect_lazy();
     let mut sidecar = Sidecar::new(channel).max_decoding_message_size(64 << 20);
     loop {
+        println!("waiting for reports from {address}");
         if let Err(error) = follow(&mut sidecar).await {
             println!("subscribing again: {}", error.message());
         }
@@ -56,16 +57,14 @@ async fn measure(sidecar: &mut Sidecar, topic: String, context: api::AnchorConte
     let put =
         api::Resource { resource_type: "Observation".into(), id: ID.into(), json: FINDING.into(), full_url: "".into() };
     let mut update = api::UpdateContentRequest { topic, anchor, version_id, puts: vec![put], ..Default::default() };
-    while let Err(error) = sidecar.update_content(update.clone()).await {
+    let outcome = loop {
+        let Err(error) = sidecar.update_content(update.clone()).await else { break "measured".into() };
         match error.get_details_error_info().and_then(|mut info| info.metadata.remove("current_version_id")) {
             Some(version) if error.code() == Code::Aborted => update.version_id = version,
-            // The next snapshot shows whether it was applied.
-            _ if error.code() == Code::Unavailable => return Err(error),
-            _ => {
-                println!("not measured: {}", error.message());
-                break;
-            }
+            _ if error.code() == Code::Unavailable => return Err(error), // The next snapshot shows the outcome.
+            _ => break format!("not measured: {}", error.message()),
         }
-    }
+    };
+    println!("{}: {outcome}", update.anchor);
     Ok(())
 }

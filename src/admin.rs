@@ -24,4 +24,5 @@ pub fn router(metrics: Arc<Metrics>, blocker: watch::Receiver<Blocker>) -> Route
         .route("/livez", get(async || "live\n"))
         .route("/readyz", get(move || std::future::ready(readiness())))
         .route("/metrics", get(move || std::future::ready((format, metrics.encode()))))
+        .fallback(async || (StatusCode::NOT_FOUND, "nothing is here; try /livez, /readyz or /metrics\n"))
 }

@@ -12,7 +12,7 @@ use tokio::{
 };
 
 fn main() -> ExitCode {
-    match Settings::from_process() {
+    match Settings::from_process().inspect(Settings::start_logging) {
         Ok(settings) if settings.is_check_only() => say("the settings are good"),
         Ok(settings) => {
             if let Err(error) = run(settings) {
@@ -30,7 +30,6 @@ fn main() -> ExitCode {
 }
 
 fn run(settings: Settings) -> io::Result<()> {
-    settings.start_logging();
     // Each subscriber takes a file descriptor, and the usual soft limit is 1,024.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let runtime = match settings.threads() {

@@ -100,6 +100,7 @@ impl Server {
         }
 
         for named in settings.upstreams {
+            tracing::info!(hub = named.upstream.name, url = named.upstream.url.as_str(), "joining sessions upstream");
             for state in ["live", "reconnecting"] {
                 metrics.upstream_links(&named.upstream.name, state);
             }

@@ -28,7 +28,7 @@ def measure(sidecar: SessionServiceStub, topic: str, context: session_pb2.Anchor
     while True:
         try:
             sidecar.UpdateContent(update, timeout=15)
-            return
+            return print("measured", context.anchor)
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.UNAVAILABLE:
                 raise  # The next snapshot shows whether it was applied.
@@ -55,6 +55,7 @@ address = os.environ.get("FHIRCAST_ADDRESS", "127.0.0.1:50051")
 channel = grpc.insecure_channel(address, options=[("grpc.max_receive_message_length", 64 << 20)])
 while True:
     try:
+        print("waiting for reports from", address)
         follow(SessionServiceStub(channel))
     except grpc.RpcError as error:
         print("subscribing again:", error.details())

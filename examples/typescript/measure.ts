@@ -26,7 +26,7 @@ async function measure(topic: string, { anchor, versionId, content }: Context): 
   for (;;) {
     try {
       await updateContent({ topic, anchor, versionId, puts });
-      return;
+      return console.log("measured", anchor);
     } catch (caught) {
       const error = caught as ServiceError;
       if (error.code === status.UNAVAILABLE) throw error; // The next snapshot shows whether it was applied.
@@ -49,6 +49,7 @@ async function follow(items: AsyncIterable<Item>): Promise<void> {
 }
 
 for (;;) {
+  console.log("waiting for reports from", address);
   const topic = process.env.FHIRCAST_TOPIC;
   const stream = sidecar.subscribe({ ...(topic ? { topic } : { allTopics: true }), events: ["DiagnosticReport-open"] });
   await follow(stream).catch((error: ServiceError) => console.log("subscribing again:", error.details));

@@ -9,7 +9,8 @@ image:
   pullPolicy: IfNotPresent
 
 # A native sidecar starts before your service, stops after it, and lets a Job finish.
-# Set this to false for Kubernetes before 1.29, to get a plain container.
+# Set this to false for Kubernetes before 1.29, to get a plain container from the template
+# "fhircast-sidecar.containers".
 native: true
 
 # The most pods that run at once. 0 means your chart's `replicaCount`, or its
@@ -109,7 +110,7 @@ nats:
   caSecret: {name: "", key: ca.crt}
   tlsSecret: ""
 
-# Any other flag, without its dashes, such as `log-format: json`.
+# Any other flag, without its dashes, such as `log-format: json`. The sidecar checks these as it starts.
 settings: {}
 
 # Further variables, as in a container's `env`.

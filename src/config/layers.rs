@@ -59,7 +59,7 @@ pub fn gather<F: CommandFactory>(
     }
     let mut given = Given::from_arguments(&command, arguments, problems);
     for name in command.get_arguments().filter_map(Arg::get_long) {
-        let variable_name = format!("FHIRCAST_{}", name.replace('-', "_").to_uppercase());
+        let variable_name = variable_for(name);
         if let Some(text) = variable(&variable_name).filter(|it| !it.is_empty()) {
             given
                 .values
@@ -77,6 +77,18 @@ pub fn gather<F: CommandFactory>(
         given.add_table(table, |key| (key.into(), format!("`{key}` in the file")), problems);
     }
     Ok(given)
+}
+
+/// The `FHIRCAST_` variables among `names` that look like settings and are none.
+pub fn stray_variables<F: CommandFactory>(names: impl Iterator<Item = String>) -> Vec<String> {
+    let known: Vec<_> = F::command().get_arguments().filter_map(Arg::get_long).map(variable_for).collect();
+    // The examples read the first two, and Kubernetes makes the others for a Service.
+    let is_for_others = |name: &str| ["_ADDRESS", "_TOPIC", "_PORT", "_SERVICE_"].iter().any(|it| name.contains(it));
+    names.filter(|name| name.starts_with("FHIRCAST_") && !known.contains(name) && !is_for_others(name)).collect()
+}
+
+fn variable_for(flag: &str) -> String {
+    format!("FHIRCAST_{}", flag.replace('-', "_").to_uppercase())
 }
 
 impl Given {

@@ -42,6 +42,7 @@ pub struct Settings {
     pub(crate) shutdown_timeout: Duration,
     log: (LogFormat, LogLevel),
     threads: usize,
+    stray_variables: Vec<String>,
     check_only: bool,
 }
 
@@ -63,7 +64,9 @@ pub enum SettingsError {
 impl Settings {
     /// Reads this process's arguments, its `FHIRCAST_` variables and the file of `--config`.
     pub fn from_process() -> Result<Self, SettingsError> {
-        Self::read(std::env::args_os().skip(1).collect(), &|name| std::env::var_os(name))
+        let settings = Self::read(std::env::args_os().skip(1).collect(), &|name| std::env::var_os(name))?;
+        let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        Ok(Self { stray_variables: layers::stray_variables::<Flags>(names), ..settings })
     }
 
     /// Reads flags, such as `["--http-addr", "127.0.0.1:0"]`, and the file of `--config`. It reads no variables.
@@ -84,6 +87,9 @@ impl Settings {
     /// Logs to standard error as `--log-format` and `--log-level` say, unless `tracing` has a subscriber.
     pub fn start_logging(&self) {
         telemetry::start_logging(self.log.0, self.log.1);
+        if !self.stray_variables.is_empty() {
+            tracing::warn!(names = self.stray_variables.join(" "), "these variables are not settings; see --help");
+        }
     }
 
     fn read(arguments: Vec<OsString>, variable: Variables<'_>) -> Result<Self, SettingsError> {
@@ -159,6 +165,7 @@ impl Settings {
             shutdown_timeout: operation.shutdown_timeout,
             log: (operation.log_format, operation.log_level),
             threads: operation.threads,
+            stray_variables: Vec::new(),
             check_only: flags.check,
         }
     }

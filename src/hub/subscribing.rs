@@ -10,7 +10,7 @@ use super::{
     outlet::{Outlet, Phase, Role, Watcher},
 };
 use crate::{
-    protocol::{Access, Error, EventFilter, Grant, Reason},
+    protocol::{Access, Error, EventFilter, EventName, Grant, Reason},
     session::{Channel, Command, MemberId, Terms},
 };
 
@@ -23,6 +23,7 @@ impl Hub {
         lease_seconds: Option<u64>,
         grant: &Grant,
     ) -> Result<Terms, Error> {
+        warn_of_misspellings(events);
         let events = events.narrowed(|name| grant.scopes.allow(name, Access::Read)).ok_or_else(|| {
             Reason::Forbidden.because("the token may read none of hub.events; it needs the scope fhircast/EVENT.read")
         })?;
@@ -82,6 +83,7 @@ impl Hub {
         name: Option<Arc<str>>,
         events: EventFilter,
     ) -> Result<Feed, Error> {
+        warn_of_misspellings(&events);
         let Grant { subject, scopes, .. } = Grant::anonymous();
         let terms = Terms { name, events: events.clone(), lease_end: None, subject, scopes };
         let (visit, member) = (self.visit(address), MemberId(new_id()));
@@ -104,6 +106,7 @@ impl Hub {
 
     /// Starts a stream of every session, present and future.
     pub async fn follow_all(self: &Arc<Self>, events: EventFilter) -> Result<Feed, Error> {
+        warn_of_misspellings(&events);
         let feed = Feed::new(self, Channel::Grpc, None);
         let _expected = Expected::new(self);
         unless_out_of_reach(self.order.follow_all().await)?;
@@ -179,6 +182,13 @@ impl<'a> Expected<'a> {
 impl Drop for Expected<'_> {
     fn drop(&mut self) {
         self.0.watchers.lock().expected -= 1;
+    }
+}
+
+/// Any name may be relayed, so none is refused. A proprietary one is meant to have a dot.
+fn warn_of_misspellings(events: &EventFilter) {
+    if events.names().any(|name| matches!(name, EventName::Other(_)) && !name.to_string().contains('.')) {
+        tracing::warn!("a subscriber asks for an event that FHIRcast does not define; is its name misspelled?");
     }
 }
 

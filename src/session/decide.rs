@@ -218,8 +218,10 @@ impl Session {
 
     pub fn require_open(&self, anchor: &Reference, origin: Origin) -> Result<&Context, Error> {
         self.context(anchor).map(AsRef::as_ref).ok_or_else(|| {
-            Reason::ContextNotOpen
-                .because(format!("{} is not open in this session; open it first", anchor_field(origin)))
+            Reason::ContextNotOpen.because(format!(
+                "{} is not open in this session: it was closed, or it or the topic is wrong",
+                anchor_field(origin)
+            ))
         })
     }
 

@@ -184,8 +184,10 @@ impl HubClient {
     }
 
     fn refusal(&self, reply: &Reply, address: &Address, endpoint: Option<&str>) -> Refusal {
-        let stated =
-            header_text(reply, ERROR_HEADER).and_then(|name| Reason::ALL.into_iter().find(|it| it.name() == name));
+        // That is no fault of the caller's request, whatever reason the hub gives.
+        let is_misdirected = reply.status() == StatusCode::NOT_FOUND;
+        let stated = header_text(reply, ERROR_HEADER).filter(|_| !is_misdirected);
+        let stated = stated.and_then(|name| Reason::ALL.into_iter().find(|it| it.name() == name));
         let reason = stated.unwrap_or(match reply.status() {
             StatusCode::UNAUTHORIZED => Reason::Unauthenticated,
             StatusCode::FORBIDDEN => Reason::Forbidden,
@@ -196,7 +198,8 @@ impl HubClient {
             &String::from_utf8_lossy(reply.body()),
             &[endpoint.unwrap_or_default(), token.unwrap_or_default(), &address.topic],
         );
-        let mut error = reason.because(format!("the hub answered {}: {words}", reply.status().as_u16()));
+        let advice = if is_misdirected { " (check the upstream's URL)" } else { "" };
+        let mut error = reason.because(format!("the hub answered {}{advice}: {words}", reply.status().as_u16()));
         error.current_version = header_text(reply, VERSION_HEADER).map(Arc::from);
         let may_be_stale =
             stated.map_or([400, 409, 412].contains(&reply.status().as_u16()), |it| it == Reason::VersionConflict);

@@ -160,3 +160,8 @@ def test_the_lines_on_the_deployment_page_add_the_sidecar_to_a_new_chart(program
     build = [program, "dependency", "build", tmp_path / "mine"]
     subprocess.run(build, check=True)
     assert sidecar_of(render(tmp_path / "mine", {}, program))["restartPolicy"] == "Always"
+    assert "restartPolicy" not in sidecar_of(render(tmp_path / "mine", {"fhircast": {"native": False}}, program))
+
+    chart = tmp_path / "mine/Chart.yaml"
+    chart.write_text(chart.read_text().replace("alias: fhircast", ""))
+    assert "the alias" in template(tmp_path / "mine", {"fhircast": {"native": False}}, program).stderr

@@ -127,3 +127,12 @@ async fn clients_that_do_not_let_go_cannot_hold_up_the_exit() {
     hub.nodes[0].process.signal("TERM");
     assert!(hub.nodes[0].process.exit().await.success());
 }
+
+#[tokio::test]
+async fn a_misspelled_event_name_is_pointed_out() {
+    let hub = Hub::start(&[]);
+    hub.service().follow(&["DiagnosticReport-open", "org.example.ping"]).await;
+    hub.service().follow(&["Report-open"]).await;
+    hub.subscribe(&[("hub.events", "Patient_open")]).await;
+    assert_eq!(hub.nodes[0].whole_log().await.matches("misspelled").count(), 2);
+}

@@ -101,3 +101,10 @@ fn a_port_that_is_taken_is_named() {
         String::from_utf8(second.stderr).unwrap().contains(&format!("cannot listen on {} (--grpc-addr)", first.grpc))
     );
 }
+
+#[test]
+fn a_variable_that_is_no_setting_is_pointed_out() {
+    let variables = [("FHIRCAST_UPSTREAM_URL", "hunter2"), ("FHIRCAST_HUB_SERVICE_HOST", "10.0.0.1")];
+    let log = String::from_utf8(binary().envs(variables).arg("--check").output().unwrap().stderr).unwrap();
+    assert!(log.contains(r#"names="FHIRCAST_UPSTREAM_URL""#) && !log.contains("hunter2"), "{log}");
+}

@@ -158,3 +158,10 @@ async fn get_context_knows_of_an_open_that_the_sidecar_did_not_subscribe_to() {
     assert_eq!(bridge.service().context("").await.unwrap().unwrap().anchor, "Patient/p2");
     assert_eq!(stream.snapshot().await.current_anchor, "Patient/p2");
 }
+
+#[tokio::test]
+async fn a_wrong_upstream_path_is_not_blamed_on_the_caller() {
+    let hub = Sidecar::start(&[]);
+    let bridge = Sidecar::start(&["--upstream", &format!("http://{}", hub.http_address())]);
+    bridge.service().context("").await.refused(Code::FailedPrecondition, "REJECTED_BY_HUB", "upstream's URL");
+}

@@ -1,7 +1,10 @@
-{{/* This chart's values as JSON, whether or not the dependency has its alias. */}}
+{{/* This chart's values as JSON. Without the alias, those under `fhircast` would be ignored. */}}
 {{- define "fhircast-sidecar._values" -}}
 {{- $chart := get .Subcharts "fhircast" | default (get .Subcharts "fhircast-sidecar") -}}
 {{- $chart = required "give the dependency fhircast-sidecar the alias `fhircast`" $chart -}}
+{{- if and (hasKey .Values "fhircast") (not (hasKey .Subcharts "fhircast")) -}}
+{{- fail "the values under `fhircast` are ignored; give the dependency fhircast-sidecar the alias `fhircast`" -}}
+{{- end -}}
 {{- $values := toJson $chart.Values | fromJson -}}
 {{- $_ := set $values.image "tag" ($values.image.tag | default $chart.Chart.AppVersion) -}}
 {{- range $name, $hub := $values.upstreams -}}
