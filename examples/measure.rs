@@ -3,7 +3,10 @@
 //! cargo run --example measure
 
 use fhircast_sidecar::api::{self, session_event::Kind, subscribe_request::Target, subscribe_response::Item};
-use tonic::{Code, Status, transport::Channel};
+use tonic::{
+    Code, Status,
+    transport::{Channel, Endpoint},
+};
 use tonic_types::StatusExt;
 
 type Sidecar = api::session_service_client::SessionServiceClient<Channel>;
@@ -15,8 +18,8 @@ const FINDING: &str =
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let address = std::env::var("FHIRCAST_ADDRESS").unwrap_or("127.0.0.1:50051".into());
-    let channel = Channel::from_shared(format!("http://{address}"))?.connect_lazy();
-    let mut sidecar = Sidecar::new(channel).max_decoding_message_size(64 << 20);
+    let url = if address.starts_with("unix:") { address.clone() } else { format!("http://{address}") };
+    let mut sidecar = Sidecar::new(Endpoint::new(url)?.connect_lazy()).max_decoding_message_size(64 << 20);
     loop {
         println!("waiting for reports from {address}");
         if let Err(error) = follow(&mut sidecar).await {

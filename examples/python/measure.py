@@ -52,7 +52,8 @@ def follow(sidecar: SessionServiceStub) -> None:
 
 
 address = os.environ.get("FHIRCAST_ADDRESS", "127.0.0.1:50051")
-channel = grpc.insecure_channel(address, options=[("grpc.max_receive_message_length", 64 << 20)])
+options = [("grpc.max_receive_message_length", 64 << 20), ("grpc.default_authority", "localhost")]
+channel = grpc.insecure_channel(address, options)
 while True:
     try:
         print("waiting for reports from", address)

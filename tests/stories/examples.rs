@@ -47,9 +47,10 @@ async fn measures_every_report(command: &mut Command) {
     let _restarted = nats.replica(&["--grpc-addr", &grpc]).await;
     until_measured(&client).await;
 
-    // One topic, through a bridge.
+    // One topic, through a bridge on a Unix socket.
     drop(service);
-    let bridge = Sidecar::start(&["--upstream", &hub.url]);
+    let files = Files::new();
+    let bridge = Sidecar::start(&["--upstream", &hub.url, "--grpc-addr", &format!("unix:{}", files.path("grpc"))]);
     let _service = Process(command.env("FHIRCAST_ADDRESS", &bridge.grpc).env("FHIRCAST_TOPIC", TOPIC).spawn().unwrap());
     client.publish(&open_report("r4", "p4")).await;
     until_measured(&client).await;
