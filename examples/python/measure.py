@@ -52,6 +52,7 @@ def follow(sidecar: SessionServiceStub) -> None:
 
 
 address = os.environ.get("FHIRCAST_ADDRESS", "127.0.0.1:50051")
+# The authority is for a Unix socket, whose path is not a valid one.
 options = [("grpc.max_receive_message_length", 64 << 20), ("grpc.default_authority", "localhost")]
 channel = grpc.insecure_channel(address, options)
 while True:

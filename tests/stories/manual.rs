@@ -18,7 +18,9 @@ fn run_commands_of(page: &str) -> String {
         .replace("127.0.0.1:8080", sidecar.http_address())
         .replace("127.0.0.1:50051", &sidecar.grpc)
         .replace("http://127.0.0.1:9464", &sidecar.admin);
-    let output = Command::new("timeout").args(["30", "bash", "-c", &format!("exec 2>&1\n{script}")]).output();
+    // A page sleeps for its stream to start, which on a busy machine may take longer.
+    let sleep = format!("sleep() {{ until curl -s {}/metrics | grep -q 'grpc\"}} 1'; do :; done; }}", sidecar.admin);
+    let output = Command::new("timeout").args(["30", "bash", "-c", &format!("exec 2>&1\n{sleep}\n{script}")]).output();
     String::from_utf8(output.unwrap().stdout).unwrap()
 }
 
