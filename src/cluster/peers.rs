@@ -67,11 +67,13 @@ impl Cluster {
 
     /// Speaks and listens until the hub closes, and then hands over what it has not finished.
     pub(super) async fn talk(self: Arc<Self>, process: u64) -> Result<(), Error> {
+        // It listens from the moment that it is ready, when a rolling update stops an older replica.
+        let mut changes = self.reachability.subscribe();
         let store = loop {
             match self.reach() {
                 Ok(reach) => break reach.store.clone(),
                 Err(error) if self.leaving.is_cancelled() || self.hub().is_none() => return Err(error),
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(_) => drop(tokio::time::timeout(Duration::from_millis(100), changes.changed()).await),
             }
         };
         let to_one = store.client.queue_subscribe(Signal::Adopt.subject(&store), "replicas".into());
