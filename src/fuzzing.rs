@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::{
     cluster::record::{self, Record, State},
-    fhir::{Json, RawJson},
+    fhir::RawJson,
     hub::new_id,
     protocol::{
         Current, Event, EventLimits, Mode, Notice, Profile, Request, SubscriptionRequest, SyncError, compose,
@@ -74,8 +74,10 @@ fn upstream_replies(input: &[u8]) {
         if let Notice::Event(event) = Notice::read(line, TOPIC, &LIMITS) {
             session.fit(&event);
             session.mirrored(Accepted::new(event), 3).iter().for_each(|change| apply(&mut session, change, now));
-        } else if let Some(json) = read_json(line).ok().filter(|json| json.outline().depth <= LIMITS.depth)
-            && let Some(current) = Current::read(&json, &TOPIC.into(), new_id, now)
+        } else if let Ok(json) = read_json(line)
+            && let outline = json.outline()
+            && outline.depth <= LIMITS.depth
+            && let Some(current) = Current::read(&outline, &TOPIC.into(), new_id, now)
         {
             session.adopt(&current, now);
             current.contexts.iter().any(|fetched| session.lacks_content_of(fetched));
@@ -152,15 +154,8 @@ fn require_readable(event: &Event) {
 
 /// Subscribers parse the whole text, so the hub must see in it what they see.
 fn require_agreement_with_serde(json: &RawJson) {
-    fn rebuild(json: Json<'_>) -> Value {
-        match (json.object(), json.array()) {
-            (Some(object), _) => object.members().map(|(name, value)| (name, rebuild(value))).collect(),
-            (_, Some(items)) => items.into_iter().map(rebuild).collect(),
-            _ => serde_json::from_str(json.text()).unwrap(),
-        }
-    }
     if let Ok(value) = serde_json::from_str::<Value>(json.text()) {
-        assert_eq!((rebuild(json.view()), rebuild(json.outline().view())), (value.clone(), value));
+        assert_eq!((json.view().rebuild().unwrap(), json.outline().view().rebuild().unwrap()), (value.clone(), value));
     }
 }
 

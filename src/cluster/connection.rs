@@ -23,7 +23,7 @@ use super::{
     record::Sequence,
     store::{Kind, Store},
 };
-use crate::hub::Link;
+use crate::{hub::Link, protocol::Error};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -57,6 +57,10 @@ pub enum Login {
 
 /// The error is for a person to read.
 pub type Reachability = Result<Arc<Reach>, Arc<str>>;
+
+pub fn require_reach(reachability: &Reachability) -> Result<Arc<Reach>, Error> {
+    reachability.clone().map_err(|why| Error::unavailable(&*why))
+}
 
 /// A spell with one connection and one leader. Republished records may be lost between two spells.
 pub struct Reach {

@@ -25,7 +25,7 @@ pub struct Cursor {
     pub sequence: Sequence,
     pub base: Sequence,
     pub backlog: Backlog,
-    /// That record's time.
+    /// The time of the last record applied.
     at: Option<SystemTime>,
     ahead_since: Option<Instant>,
 }

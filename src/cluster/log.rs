@@ -12,7 +12,7 @@ use tokio::{sync::watch, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    connection::{Reach, Reachability},
+    connection::{Reach, Reachability, require_reach},
     cursor::Cursor,
     discovery::Horizon,
     peers::{self, Signal},
@@ -75,8 +75,7 @@ impl Log {
         self.attempt(async |reach| {
             let mut cursor = self.cursor.lock().await;
             if !self.is_fresh(reach) {
-                self.sync(&mut cursor, reach).await?;
-                self.expire(&mut cursor, reach).await?;
+                self.sync_and_expire(&mut cursor, reach).await?;
             }
             // What follows must not depend on a base that the stream is about to drop.
             if cursor.backlog.is_older_than(reach.renewal_age) && !matches!(command, Command::Expire) {
@@ -90,12 +89,7 @@ impl Log {
     }
 
     pub async fn catch_up(&self) -> Result<(), Error> {
-        self.attempt(async |reach| {
-            let mut cursor = self.cursor.lock().await;
-            self.sync(&mut cursor, reach).await?;
-            self.expire(&mut cursor, reach).await
-        })
-        .await
+        self.attempt(async |reach| self.sync_and_expire(&mut *self.cursor.lock().await, reach).await).await
     }
 
     /// Appends a pointer to a checkpoint, unless the session has moved on to another base than `base`.
@@ -136,7 +130,7 @@ impl Log {
     }
 
     pub(super) fn reach(&self) -> Result<Arc<Reach>, Error> {
-        self.reachability.borrow().clone().map_err(|why| Error::unavailable(&*why))
+        require_reach(&self.reachability.borrow())
     }
 
     /// Runs `work` within the deadline. If NATS fails it, subscribers learn that they may be behind.
@@ -208,7 +202,8 @@ impl Log {
     }
 
     /// A session that nobody followed has had nobody to end its leases on time.
-    async fn expire(&self, cursor: &mut Cursor, reach: &Reach) -> Result<(), Error> {
+    async fn sync_and_expire(&self, cursor: &mut Cursor, reach: &Reach) -> Result<(), Error> {
+        self.sync(cursor, reach).await?;
         let rules = &self.room.commons.settings.rules;
         if self.room.read(|session| session.has_expired_parts(SystemTime::now(), rules)) {
             self.decide_and_append(cursor, reach, &Command::Expire).await?;

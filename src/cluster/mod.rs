@@ -17,7 +17,7 @@ mod upkeep;
 use std::sync::{Arc, OnceLock, Weak};
 
 pub use connection::{Login, NatsSettings};
-use connection::{Reach, Reachability};
+use connection::{Reach, Reachability, require_reach};
 use dashmap::DashMap;
 use discovery::Discovery;
 use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
@@ -86,7 +86,7 @@ impl Cluster {
     }
 
     fn reach(&self) -> Result<Arc<Reach>, Error> {
-        self.reachability.borrow().clone().map_err(|why| Error::unavailable(&*why))
+        require_reach(&self.reachability.borrow())
     }
 
     fn log(&self, room: &Arc<Room>) -> Arc<Log> {

@@ -142,6 +142,16 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// Read level by level, to be compared with what serde_json reads.
+    #[cfg(any(fuzzing, test))]
+    pub fn rebuild(self) -> Option<serde_json::Value> {
+        match (self.object(), self.array()) {
+            (Some(object), _) => object.members().map(|(name, value)| Some((name, value.rebuild()?))).collect(),
+            (_, Some(items)) => items.into_iter().map(Self::rebuild).collect(),
+            _ => serde_json::from_str(self.0).ok(),
+        }
+    }
+
     fn pieces(self, bracket: char) -> Option<impl Iterator<Item = Self>> {
         self.0.starts_with(bracket).then(|| scan::pieces((self.0, self.1)).map(|(text, spans)| Self(text, spans)))
     }
@@ -225,22 +235,14 @@ mod tests {
         })
     }
 
-    fn rebuild(json: Json<'_>) -> Value {
-        match (json.object(), json.array()) {
-            (Some(object), _) => object.members().map(|(name, value)| (name, rebuild(value))).collect(),
-            (_, Some(items)) => items.into_iter().map(rebuild).collect(),
-            _ => serde_json::from_str(json.text()).unwrap(),
-        }
-    }
-
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
         #[test]
         fn reading_level_by_level_agrees_with_serde_json(value in values()) {
             for written in [json(&format!("{value}")), json(&format!(" {value:#}\r\n"))] {
-                prop_assert_eq!(&rebuild(written.view()), &value);
-                prop_assert_eq!(&rebuild(written.outline().view()), &value);
+                prop_assert_eq!(&written.view().rebuild().unwrap(), &value);
+                prop_assert_eq!(&written.outline().view().rebuild().unwrap(), &value);
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::SystemTime};
 
 use super::{Entry, Event, EventName, Put, Verb};
-use crate::fhir::{Object, RawJson, Reference, ResourceType, array};
+use crate::fhir::{Object, Outline, RawJson, Reference, ResourceType, array};
 
 /// What a hub says is open.
 #[derive(Debug)]
@@ -24,14 +24,13 @@ pub struct Fetched {
 impl Current {
     /// `None` if the reply does not say what it is. Some hubs return the last event's bare
     /// context array, whether that event was an open or not.
-    pub fn read(json: &RawJson, topic: &Arc<str>, new_id: impl Fn() -> Arc<str>, at: SystemTime) -> Option<Self> {
+    pub fn read(reply: &Outline<'_>, topic: &Arc<str>, new_id: impl Fn() -> Arc<str>, at: SystemTime) -> Option<Self> {
         let mut contexts = Vec::new();
-        let outline = json.outline();
-        let items = outline.view().one_or_many();
+        let items = reply.view().one_or_many();
         for item in &items {
             let members = item.object()?;
             let stated = members.get("context.type").or(members.get("contextType"))?.string()?;
-            contexts.extend(Fetched::read(json, &members, &stated, |name, context| {
+            contexts.extend(Fetched::read(reply.json, &members, &stated, |name, context| {
                 Event::new(new_id(), at, topic.clone(), name, context).ok()
             }));
         }

@@ -145,8 +145,9 @@ impl HubClient {
             StatusCode::UNAUTHORIZED => Err(self.refusal(&reply, address, None).error),
             status if is_passing(status) => Err(out_of_reach(format!("get-context answered {status}"))),
             status => {
-                let json = read_json(reply.body()).ok().filter(|it| status.is_success() && it.outline().depth <= 1000);
-                Ok(json.and_then(|json| Current::read(&json, &address.topic, new_id, SystemTime::now())))
+                let json = read_json(reply.body()).ok().filter(|_| status.is_success());
+                let outline = json.as_ref().map(|json| json.outline()).filter(|it| it.depth <= 1000);
+                Ok(outline.and_then(|outline| Current::read(&outline, &address.topic, new_id, SystemTime::now())))
             }
         }
     }
