@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use serde_json::Value;
 
 use crate::{
-    cluster::record::{self, Record, State},
+    cluster::record::{self, Record},
     fhir::RawJson,
     hub::new_id,
     protocol::{
@@ -17,7 +17,7 @@ use crate::{
         frame::{self, Acknowledgement},
         read_json,
     },
-    session::{Accepted, Change, Command, Follower, Moment, Rules, Session},
+    session::{Accepted, Change, Command, Follower, Moment, Rules, Session, stored},
 };
 
 type Target = fn(&[u8]);
@@ -90,8 +90,8 @@ fn upstream_replies(input: &[u8]) {
 fn stored_records(input: &[u8]) {
     let mut session = Session::new(TOPIC.into());
     for message in lines(input).filter_map(|line| line.splitn(3, |byte| *byte == b' ').last()) {
-        if let Ok(state) = record::decode::<State>(message) {
-            session = state.session;
+        if let Ok(stored) = record::decode_session(message) {
+            session = stored;
         } else if let Ok(record) = record::decode::<Record>(message) {
             record.changes.iter().for_each(|change| apply(&mut session, change, record.at));
         }
@@ -119,7 +119,8 @@ fn run(session: &mut Session, command: &Command, profile: Profile) {
     };
     let decision = session.decide(command, &Moment { rules: &rules, now, new_id: &new_id, admit: &|_| Ok(()) });
     for change in decision.unwrap_or_default().changes {
-        apply(session, &record::decode(&record::encode(&change).unwrap()).unwrap(), now);
+        let stored: stored::Change = record::decode(&record::encode(&stored::Change::from(&change)).unwrap()).unwrap();
+        apply(session, &stored.try_into().unwrap(), now);
     }
 }
 
@@ -140,7 +141,7 @@ fn show(session: &Session) {
     if let Some(context) = session.current() {
         RawJson::parse(compose::current_context(&context.opened, None, Some(context.content.iter())).text()).unwrap();
     }
-    record::decode::<State>(&record::encode(&State { session: session.clone() }).unwrap()).unwrap();
+    record::decode_session(&record::encode_session(session).unwrap()).unwrap();
 }
 
 fn require_readable(event: &Event) {

@@ -9,7 +9,7 @@ use super::{
     connection::{NatsSettings, Reach},
     cursor::Cursor,
     log::Log,
-    record::{self, Checkpoint, Sequence, State, Stored},
+    record::{self, Checkpoint, Sequence, Stored},
     store::Kind,
 };
 use crate::{
@@ -137,7 +137,7 @@ impl Log {
         };
         let (reach, key, mut parts) = (self.reach()?, self.room.address.key, Vec::new());
         let stored = async {
-            for part in record::encode(&State { session })?.chunks(reach.store.capacity().min(1 << 20)) {
+            for part in record::encode_session(&session)?.chunks(reach.store.capacity().min(1 << 20)) {
                 parts.push(reach.store.add_part(key, part).await?);
             }
             // Behind a newer base, these parts may have been removed already.

@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     compaction::Backlog,
-    record::{self, Checkpoint, Record, Sequence, State, Stored},
+    record::{self, Checkpoint, Record, Sequence, Stored},
     store::{Store, failed},
 };
 use crate::{
@@ -151,7 +151,7 @@ impl Cursor {
                 let Some(part) = store.part(*sequence).await? else { return Ok(None) };
                 bytes.extend_from_slice(&part);
             }
-            session = record::decode::<State>(&bytes)?.session;
+            session = record::decode_session(&bytes)?;
             (previous, position) = (checkpoint.covers, checkpoint.covers);
         }
         while position < last.sequence {

@@ -1,15 +1,21 @@
-//! What is stored. `docs/replicas.md` describes the format; every later release must read it.
+//! The messages in the stream, around the changes and sessions of [`stored`].
+//!
+//! Their names and types are part of the stored format, which `docs/replicas.md` describes.
 
 use std::{sync::Arc, time::SystemTime};
 
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{self, DeserializeOwned},
+};
 
 use crate::{
     protocol::Error,
-    session::{Change, Session},
+    session::{Change, Session, stored},
 };
 
 const FORMAT: u32 = 1;
+const UNREADABLE: &str = "NATS holds a record of this session that cannot be read";
 
 /// A place in the stream, which all sessions share. The first is 1.
 pub type Sequence = u64;
@@ -26,6 +32,7 @@ pub struct Record {
     pub previous_at: Option<SystemTime>,
     /// The session's latest checkpoint, or else its first record. 0 if the session begins here.
     pub base: Sequence,
+    #[serde(serialize_with = "write_changes", deserialize_with = "read_changes")]
     pub changes: Vec<Change>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checkpoint: Option<Checkpoint>,
@@ -41,8 +48,8 @@ pub struct Checkpoint {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct State {
-    pub session: Session,
+struct State {
+    session: stored::Session,
 }
 
 /// A record as the stream has it.
@@ -73,6 +80,14 @@ struct Versioned<T> {
     body: T,
 }
 
+pub fn encode_session(session: &Session) -> Result<Vec<u8>, Error> {
+    encode(&State { session: session.into() })
+}
+
+pub fn decode_session(bytes: &[u8]) -> Result<Session, Error> {
+    decode::<State>(bytes)?.session.read().map_err(|_| Error::unavailable(UNREADABLE))
+}
+
 pub fn encode(body: &impl Serialize) -> Result<Vec<u8>, Error> {
     serde_json::to_vec(&Versioned { format: FORMAT, body })
         .map_err(|_| Error::unavailable("the session cannot be written for NATS"))
@@ -87,21 +102,53 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
         Ok(Versioned { format, .. }) if format > FORMAT => {
             format!("NATS holds this session in format {format}, and this release reads up to {FORMAT}; upgrade it")
         }
-        _ => "NATS holds a record of this session that cannot be read".into(),
+        _ => UNREADABLE.into(),
     }))
+}
+
+fn write_changes<S: Serializer>(changes: &[Change], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(changes.iter().map(stored::Change::from))
+}
+
+fn read_changes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Change>, D::Error> {
+    let changes = Vec::<stored::Change>::deserialize(deserializer)?;
+    changes.into_iter().map(|change| change.try_into().map_err(de::Error::custom)).collect()
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
 
+    /// Whether `ours` has all of `released`, with at most further members.
+    fn extends(ours: &Value, released: &Value) -> bool {
+        match (ours, released) {
+            (Value::Object(ours), Value::Object(released)) => {
+                released.iter().all(|(name, value)| ours.get(name).is_some_and(|it| extends(it, value)))
+            }
+            (Value::Array(ours), Value::Array(released)) => {
+                ours.len() == released.len() && ours.iter().zip(released).all(|(a, b)| extends(a, b))
+            }
+            _ => ours == released,
+        }
+    }
+
     #[test]
-    fn every_record_of_format_1_is_read() {
-        let lines = include_str!("../../tests/samples/format-1.txt").lines();
-        let records =
-            lines.filter(|line| line.contains(" fhircast.log.")).map(|line| line.splitn(3, ' ').last().unwrap());
-        let changes = records.flat_map(|record| decode::<Record>(record.as_bytes()).unwrap().changes);
-        let kinds: std::collections::HashSet<_> = changes.map(|change| std::mem::discriminant(&change)).collect();
+    fn every_message_of_format_1_is_written_back_as_it_was() {
+        let mut kinds = std::collections::HashSet::new();
+        for line in include_str!("../../tests/samples/format-1.txt").lines() {
+            let released = line.splitn(3, ' ').last().unwrap();
+            let ours = if line.contains(" fhircast.state.") {
+                encode_session(&decode_session(released.as_bytes()).unwrap())
+            } else {
+                let record: Record = decode(released.as_bytes()).unwrap();
+                kinds.extend(record.changes.iter().map(std::mem::discriminant));
+                encode(&record)
+            };
+            let ours: Value = serde_json::from_slice(&ours.unwrap()).unwrap();
+            assert!(extends(&ours, &released.parse().unwrap()), "{released}\nbecame\n{ours}");
+        }
         assert_eq!(kinds.len(), 8);
     }
 }

@@ -5,8 +5,6 @@ use std::{
     time::SystemTime,
 };
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-
 use super::{Action, Entry, Error, EventName, checked_name, timestamp};
 use crate::fhir::{Identifier, Object, ObjectWriter, RawJson, Reference, ResourceType, array};
 
@@ -223,17 +221,4 @@ fn unknown(object: &Object<'_>, known: &[&str]) -> Option<RawJson> {
         object.members().filter(|(name, _)| !known.iter().any(|it| it.eq_ignore_ascii_case(name))).peekable();
     members.peek()?;
     Some(members.fold(ObjectWriter::default(), |writer, (name, value)| writer.json(name, value)).finish())
-}
-
-/// Stored, an event is its notification.
-impl Serialize for Event {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.to_json().serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Event {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::read(&RawJson::deserialize(deserializer)?).map_err(de::Error::custom)
-    }
 }

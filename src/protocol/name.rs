@@ -2,8 +2,6 @@
 
 use std::{fmt, sync::Arc};
 
-use serde::{Deserialize, Serialize};
-
 use super::{Error, checked_name};
 use crate::fhir::ResourceType;
 
@@ -128,8 +126,7 @@ impl fmt::Display for EventName {
 }
 
 /// The events that a subscriber asked for, each as it spelled it. Empty means all but `Heartbeat`.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "Vec<Arc<str>>", into = "Vec<Arc<str>>")]
+#[derive(Clone, Debug, Default)]
 pub struct EventFilter(Arc<[(EventName, Arc<str>)]>);
 
 impl EventFilter {
@@ -188,11 +185,5 @@ impl EventFilter {
 impl From<Vec<Arc<str>>> for EventFilter {
     fn from(spellings: Vec<Arc<str>>) -> Self {
         Self(spellings.into_iter().map(|it| (EventName::parse(&it), it)).collect())
-    }
-}
-
-impl From<EventFilter> for Vec<Arc<str>> {
-    fn from(filter: EventFilter) -> Self {
-        filter.spellings()
     }
 }

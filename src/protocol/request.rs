@@ -1,6 +1,5 @@
 //! A request to publish an event, whichever edge it came from.
 
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 
 use super::{Action, Edit, Error, Event, EventName, Profile, Reason, Target, Verb, ensure_distinct, text};
@@ -53,7 +52,7 @@ pub fn read_json(body: &[u8]) -> Result<RawJson, Error> {
 }
 
 /// Tells a retry from a new request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Fingerprint(u64, u64);
 
 impl Fingerprint {
@@ -74,6 +73,18 @@ impl Fingerprint {
 impl From<u128> for Fingerprint {
     fn from(hash: u128) -> Self {
         Self(hash as u64, (hash >> 64) as u64)
+    }
+}
+
+impl From<[u64; 2]> for Fingerprint {
+    fn from([low, high]: [u64; 2]) -> Self {
+        Self(low, high)
+    }
+}
+
+impl From<Fingerprint> for [u64; 2] {
+    fn from(Fingerprint(low, high): Fingerprint) -> Self {
+        [low, high]
     }
 }
 

@@ -5,8 +5,6 @@ use std::{
     time::SystemTime,
 };
 
-use serde::{Deserialize, Serialize};
-
 use super::{Error, EventName, Reason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,9 +22,9 @@ impl Access {
     }
 }
 
-/// Scopes of the form `fhircast/EVENT.ACCESS`, where either part may be `*`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Scopes(Arc<[Box<str>]>);
+/// Scopes of the form `fhircast/EVENT.ACCESS`, where either part may be `*`. Each is held without `fhircast/`.
+#[derive(Clone, Debug)]
+pub struct Scopes(pub Arc<[Box<str>]>);
 
 impl Scopes {
     pub fn all() -> Self {

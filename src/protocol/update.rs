@@ -2,8 +2,6 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use serde::{Deserialize, Serialize};
-
 use super::{Entry, Error};
 use crate::fhir::{Json, Object, RawJson, Reference};
 
@@ -19,7 +17,7 @@ pub enum Edit {
 }
 
 /// A resource shared as content.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Put {
     pub reference: Reference,
     pub resource: RawJson,

@@ -2,8 +2,6 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use serde::{Deserialize, Serialize};
-
 use super::{Channel, ConnectionId, MemberId, Rules, Terms};
 use crate::{
     fhir::Reference,
@@ -89,20 +87,18 @@ impl FromIterator<Change> for Decision {
 }
 
 /// What the sender of an accepted event is told.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Answer {
     pub version: Option<Arc<str>>,
     pub prior_version: Option<Arc<str>>,
     /// What was left out of a selection as unknown.
     pub dropped: Vec<Reference>,
     /// The request was a retry, and this is its first answer.
-    #[serde(skip)]
     pub repeated: bool,
 }
 
 /// A step in a session's life. Applying it needs no settings, so every replica gets the same state.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Debug)]
 pub enum Change {
     Event(Accepted),
     /// The latest open or close goes out again.
@@ -135,7 +131,7 @@ pub enum Change {
 }
 
 /// An event as it is broadcast.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Accepted {
     pub event: Event,
     /// Of the request, so that a retry gets this answer again.

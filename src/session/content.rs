@@ -5,16 +5,13 @@ use std::{
     sync::Arc,
 };
 
-use serde::{Deserialize, Serialize};
-
 use crate::{
     fhir::Reference,
     protocol::{Put, Target},
 };
 
 /// Resources in the order in which they were first added. An edit's cost does not grow with them.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "Vec<Put>", into = "Vec<Put>")]
+#[derive(Clone, Debug, Default)]
 pub struct Content {
     by_rank: BTreeMap<u64, Put>,
     ranks: HashMap<Reference, u64>,
@@ -80,16 +77,10 @@ impl Content {
     }
 }
 
-impl From<Vec<Put>> for Content {
-    fn from(puts: Vec<Put>) -> Self {
+impl FromIterator<Put> for Content {
+    fn from_iter<I: IntoIterator<Item = Put>>(puts: I) -> Self {
         let mut content = Self::default();
-        puts.iter().for_each(|put| content.put(put));
+        puts.into_iter().for_each(|put| content.put(&put));
         content
-    }
-}
-
-impl From<Content> for Vec<Put> {
-    fn from(content: Content) -> Self {
-        content.by_rank.into_values().collect()
     }
 }

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::Content;
 use crate::{
     fhir::{RawJson, Reference, ResourceType},
     protocol::{Event, Update},
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Context {
     pub anchor: Reference,
     /// `None` only on an upstream hub that assigns none.
@@ -20,7 +18,7 @@ pub struct Context {
     pub content: Content,
     pub selection: Vec<Reference>,
     /// The open that identity is measured against, once that is no longer `opened`.
-    first_opened: Option<Event>,
+    pub(super) first_opened: Option<Event>,
 }
 
 impl Context {

@@ -2,31 +2,28 @@
 
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
-use serde::{Deserialize, Serialize};
-
 use super::Rules;
 use crate::protocol::{EventFilter, Scopes};
 
 /// Names a subscription. It is a hash of the endpoint's secret, so stored state holds no credential.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct MemberId(pub Arc<str>);
 
 /// One socket or stream, among all that any process has had.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionId {
     pub process: u64,
     pub serial: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Channel {
     Websocket,
     Grpc,
 }
 
 /// What a subscriber was granted.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Terms {
     pub name: Option<Arc<str>>,
     pub events: EventFilter,
@@ -44,7 +41,7 @@ impl Terms {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Member {
     pub id: MemberId,
     pub terms: Terms,

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::{Accepted, Change, Content, Session, identity::are_other_patients};
+use super::{Accepted, Change, Session, identity::are_other_patients};
 use crate::protocol::{Action, Current, Event, Fetched};
 
 /// How an event fits what is known.
@@ -77,7 +77,7 @@ impl Session {
         self.edit_context(&fetched.anchor, |context| {
             context.version = fetched.opened.version.clone().or(context.version.take());
             if let Some(content) = &fetched.content {
-                context.content = Content::from(content.clone());
+                context.content = content.iter().cloned().collect();
             }
         });
     }

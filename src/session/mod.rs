@@ -19,6 +19,7 @@ mod mirror;
 mod model_test;
 mod retries;
 mod rules;
+pub mod stored;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -36,7 +37,6 @@ pub use member::{Channel, ConnectionId, Member, MemberId, Terms};
 pub use mirror::Fit;
 use retries::Retries;
 pub use rules::Rules;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{
     fhir::{RawJson, Reference},
@@ -44,14 +44,12 @@ use crate::{
 };
 
 /// Everything that is known about one topic.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(remote = "Self")]
+#[derive(Clone, Debug)]
 pub struct Session {
     topic: Arc<str>,
     /// In the order in which they were last opened.
     contexts: IndexMap<Reference, Arc<Context>>,
     /// The sum of the contexts' sizes.
-    #[serde(skip)]
     context_bytes: usize,
     current: Option<Reference>,
     /// Each anchor type's latest open unless it was closed, oldest first.
@@ -69,33 +67,18 @@ pub struct Session {
     last_active: SystemTime,
 }
 
-impl Serialize for Session {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        Self::serialize(self, serializer)
-    }
-}
-
-/// Sizes are counted anew, since another release may estimate them otherwise.
-impl<'de> Deserialize<'de> for Session {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let session = Self::deserialize(deserializer)?;
-        Ok(Self { context_bytes: session.contexts.values().map(|it| it.size()).sum(), ..session })
-    }
-}
-
 /// An open that a joiner is sent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Replayed {
     event: Event,
     /// Resources that it implies and that have been closed since.
     closed: Vec<Reference>,
     /// The names of later opens, since closed, that implied another patient.
-    #[serde(default)]
     overtaken_by: BTreeSet<String>,
 }
 
 /// An open or close, which its sender may resend once a SyncError has named it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Switch {
     event: Event,
     fingerprint: Option<Fingerprint>,

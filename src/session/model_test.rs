@@ -12,7 +12,7 @@ use proptest::{
 };
 use serde_json::{Value, json};
 
-use super::{Channel, Command, ConnectionId, MemberId, Moment, Rules, Session, Terms};
+use super::{Channel, Command, ConnectionId, MemberId, Moment, Rules, Session, Terms, stored};
 use crate::{
     fhir::RawJson,
     protocol::{EventLimits, Profile, Reason, Request, Scopes},
@@ -158,8 +158,8 @@ fn publish(event: &Value) -> Command {
 }
 
 /// As a replica gets it: written out and read back.
-fn stored<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
-    serde_json::from_str(&serde_json::to_string(value).unwrap()).unwrap()
+fn stored<T: serde::Serialize + serde::de::DeserializeOwned>(value: T) -> T {
+    serde_json::from_str(&serde_json::to_string(&value).unwrap()).unwrap()
 }
 
 proptest! {
@@ -188,12 +188,12 @@ proptest! {
                 accepted.push((event, decision.answer.version));
                 for change in &decision.changes {
                     session.apply(change, moment.now).for_each(drop);
-                    replica.apply(&stored(change), moment.now).for_each(drop);
+                    replica.apply(&stored(stored::Change::from(change)).try_into().unwrap(), moment.now).for_each(drop);
                 }
             }
             prop_assert_eq!(&Model::of(&session), &model);
         }
-        prop_assert_eq!(Model::of(&stored(&replica)), model);
+        prop_assert_eq!(Model::of(&stored(stored::Session::from(&replica)).read().unwrap()), model);
     }
 }
 

@@ -2,14 +2,10 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use serde::{Deserialize, Serialize};
-
 use super::{Answer, Context};
 use crate::protocol::Fingerprint;
 
-/// Stored, it is a list with the oldest first.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "Vec<(Fingerprint, Answer)>", into = "Vec<(Fingerprint, Answer)>")]
+#[derive(Clone, Debug, Default)]
 pub struct Retries {
     answers: HashMap<Fingerprint, Answer>,
     order: VecDeque<Fingerprint>,
@@ -35,26 +31,17 @@ impl Retries {
         }
     }
 
+    /// Oldest first.
+    pub fn iter(&self) -> impl Iterator<Item = (Fingerprint, &Answer)> {
+        self.order.iter().filter_map(|request| Some((*request, self.answers.get(request)?)))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.order.is_empty()
     }
 
     pub fn size(&self) -> usize {
         self.bytes
-    }
-}
-
-impl From<Vec<(Fingerprint, Answer)>> for Retries {
-    fn from(answers: Vec<(Fingerprint, Answer)>) -> Self {
-        let mut retries = Self::default();
-        answers.into_iter().for_each(|(request, answer)| retries.remember(request, answer));
-        retries
-    }
-}
-
-impl From<Retries> for Vec<(Fingerprint, Answer)> {
-    fn from(Retries { mut answers, order, .. }: Retries) -> Self {
-        order.iter().filter_map(|request| answers.remove_entry(request)).collect()
     }
 }
 

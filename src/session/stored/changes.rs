@@ -1,0 +1,128 @@
+//! Changes to and from their stored form.
+
+use super::{format1, read_reference, read_references, write_references};
+use crate::{
+    protocol::{Error, Event},
+    session::{Accepted, Change, Channel, ConnectionId, MemberId, Terms},
+};
+
+impl From<&Change> for format1::Change {
+    fn from(change: &Change) -> Self {
+        match change {
+            Change::Event(accepted) => Self::Event(accepted.into()),
+            Change::Resent => Self::Resent,
+            Change::Evicted(anchor) => Self::Evicted(anchor.as_str().into()),
+            Change::Subscribed { member: id, terms, channel } => {
+                Self::Subscribed { member: id.0.clone(), terms: terms.into(), channel: (*channel).into() }
+            }
+            Change::Connected { member: id, connection } => {
+                Self::Connected { member: id.0.clone(), connection: (*connection).into() }
+            }
+            &Change::Confirmed { member: ref id, position, acknowledges } => {
+                Self::Confirmed { member: id.0.clone(), position, acknowledges }
+            }
+            Change::Disconnected { member: id } => Self::Disconnected { member: id.0.clone() },
+            Change::Unsubscribed { member: id, reason } => {
+                Self::Unsubscribed { member: id.0.clone(), reason: reason.clone() }
+            }
+            Change::Expired => Self::Expired,
+        }
+    }
+}
+
+impl TryFrom<format1::Change> for Change {
+    type Error = Error;
+
+    fn try_from(stored: format1::Change) -> Result<Self, Error> {
+        use format1::Change as Stored;
+        Ok(match stored {
+            Stored::Event(accepted) => Self::Event(accepted.try_into()?),
+            Stored::Resent => Self::Resent,
+            Stored::Evicted(anchor) => Self::Evicted(read_reference(&anchor)?),
+            Stored::Subscribed { member: id, terms, channel } => {
+                Self::Subscribed { member: MemberId(id), terms: terms.into(), channel: channel.into() }
+            }
+            Stored::Connected { member: id, connection } => {
+                Self::Connected { member: MemberId(id), connection: connection.into() }
+            }
+            Stored::Confirmed { member: id, position, acknowledges } => {
+                Self::Confirmed { member: MemberId(id), position, acknowledges }
+            }
+            Stored::Disconnected { member: id } => Self::Disconnected { member: MemberId(id) },
+            Stored::Unsubscribed { member: id, reason } => Self::Unsubscribed { member: MemberId(id), reason },
+            Stored::Expired => Self::Expired,
+        })
+    }
+}
+
+impl From<&Accepted> for format1::Accepted {
+    fn from(accepted: &Accepted) -> Self {
+        Self {
+            event: accepted.event.to_json(),
+            fingerprint: accepted.fingerprint.map(Into::into),
+            dropped: write_references(&accepted.dropped),
+            except: accepted.except.as_ref().map(|id| id.0.clone()),
+        }
+    }
+}
+
+impl TryFrom<format1::Accepted> for Accepted {
+    type Error = Error;
+
+    fn try_from(stored: format1::Accepted) -> Result<Self, Error> {
+        Ok(Self {
+            event: Event::read(&stored.event)?,
+            fingerprint: stored.fingerprint.map(Into::into),
+            dropped: read_references(&stored.dropped)?,
+            except: stored.except.map(MemberId),
+        })
+    }
+}
+
+impl From<&Terms> for format1::Terms {
+    fn from(terms: &Terms) -> Self {
+        Self {
+            name: terms.name.clone(),
+            events: terms.events.spellings(),
+            lease_end: terms.lease_end,
+            subject: terms.subject.clone(),
+            scopes: terms.scopes.0.to_vec(),
+        }
+    }
+}
+
+impl From<format1::Terms> for Terms {
+    fn from(format1::Terms { name, events, lease_end, subject, scopes }: format1::Terms) -> Self {
+        Self { name, events: events.into(), lease_end, subject, scopes: crate::protocol::Scopes(scopes.into()) }
+    }
+}
+
+impl From<Channel> for format1::Channel {
+    fn from(channel: Channel) -> Self {
+        match channel {
+            Channel::Websocket => Self::Websocket,
+            Channel::Grpc => Self::Grpc,
+        }
+    }
+}
+
+impl From<format1::Channel> for Channel {
+    fn from(stored: format1::Channel) -> Self {
+        match stored {
+            format1::Channel::Websocket => Self::Websocket,
+            format1::Channel::Grpc => Self::Grpc,
+        }
+    }
+}
+
+impl From<ConnectionId> for format1::Connection {
+    fn from(ConnectionId { process, serial }: ConnectionId) -> Self {
+        Self { process, serial }
+    }
+}
+
+impl From<format1::Connection> for ConnectionId {
+    fn from(format1::Connection { process, serial }: format1::Connection) -> Self {
+        Self { process, serial }
+    }
+}

@@ -1,0 +1,132 @@
+//! Format 1. Replicas of several releases read and write it side by side, so it is frozen.
+//!
+//! No name or type here may change. A member may be added only if it is optional, and if a release
+//! that ignores it stays correct. Such a release also drops it from the checkpoints that it writes.
+
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::fhir::RawJson;
+
+/// A FHIRcast notification, as subscribers get it.
+pub type Event = RawJson;
+/// `Type/id`.
+pub type Reference = String;
+pub type Fingerprint = [u64; 2];
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Event(Accepted),
+    Resent,
+    Evicted(Reference),
+    Subscribed { member: Arc<str>, terms: Terms, channel: Channel },
+    Connected { member: Arc<str>, connection: Connection },
+    Confirmed { member: Arc<str>, position: u64, acknowledges: bool },
+    Disconnected { member: Arc<str> },
+    Unsubscribed { member: Arc<str>, reason: String },
+    Expired,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Accepted {
+    pub event: Event,
+    pub fingerprint: Option<Fingerprint>,
+    pub dropped: Vec<Reference>,
+    pub except: Option<Arc<str>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Terms {
+    pub name: Option<Arc<str>>,
+    pub events: Vec<Arc<str>>,
+    pub lease_end: Option<SystemTime>,
+    pub subject: Arc<str>,
+    /// Each without `fhircast/`.
+    pub scopes: Vec<Box<str>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Channel {
+    Websocket,
+    Grpc,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Connection {
+    pub process: u64,
+    pub serial: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Session {
+    pub topic: Arc<str>,
+    pub contexts: IndexMap<Reference, Context>,
+    pub current: Option<Reference>,
+    pub replay: Vec<Replayed>,
+    pub latest_open_time: Option<jiff::Timestamp>,
+    pub latest_switch: Option<Switch>,
+    pub logged_out: bool,
+    pub members: IndexMap<Arc<str>, Member>,
+    pub endings: BTreeMap<u64, Event>,
+    /// Oldest first.
+    pub retries: Vec<(Fingerprint, Answer)>,
+    pub position: u64,
+    pub last_active: SystemTime,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Context {
+    pub anchor: Reference,
+    pub version: Option<Arc<str>>,
+    pub opened: Event,
+    pub content: Vec<Put>,
+    pub selection: Vec<Reference>,
+    pub first_opened: Option<Event>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Put {
+    pub reference: Reference,
+    pub resource: RawJson,
+    pub full_url: Option<Arc<str>>,
+}
+
+/// An anchor type's latest open, unless that was closed.
+#[derive(Serialize, Deserialize)]
+pub struct Replayed {
+    pub event: Event,
+    /// Resources that it implies and that have been closed since.
+    pub closed: Vec<Reference>,
+    /// The names of later opens, since closed, that implied another patient.
+    #[serde(default)]
+    pub overtaken_by: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Switch {
+    pub event: Event,
+    pub fingerprint: Option<Fingerprint>,
+    pub disputed: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Member {
+    pub id: Arc<str>,
+    pub terms: Terms,
+    pub channel: Channel,
+    pub connection: Option<Connection>,
+    pub acknowledges: bool,
+    pub waiting_since: Option<SystemTime>,
+    pub unconfirmed: Vec<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Answer {
+    pub version: Option<Arc<str>>,
+    pub prior_version: Option<Arc<str>>,
+    pub dropped: Vec<Reference>,
+}

@@ -1,0 +1,32 @@
+//! A session and its changes as they are stored.
+//!
+//! [`format1`] has the types that are written, and nothing else depends on serde. [`changes`] and
+//! [`state`] convert between those and the session's own, which are therefore free to change.
+
+mod changes;
+mod format1;
+mod state;
+
+pub use format1::{Change, Session};
+
+use crate::{
+    fhir::Reference,
+    protocol::{Error, Event},
+};
+
+fn read_reference(text: &str) -> Result<Reference, Error> {
+    let reference = text.split_once('/').and_then(|(type_name, id)| Reference::new(type_name, id));
+    reference.ok_or_else(|| Error::invalid("a stored reference is not Type/id"))
+}
+
+fn read_references(texts: &[String]) -> Result<Vec<Reference>, Error> {
+    texts.iter().map(|text| read_reference(text)).collect()
+}
+
+fn write_references(references: &[Reference]) -> Vec<String> {
+    references.iter().map(|it| it.as_str().into()).collect()
+}
+
+fn read_optional(event: Option<format1::Event>) -> Result<Option<Event>, Error> {
+    event.as_ref().map(Event::read).transpose()
+}
