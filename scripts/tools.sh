@@ -1,19 +1,20 @@
 # shellcheck shell=bash
 # Sourced by the other scripts: goes to the project's root, installs the pinned tools into .tools
-# and node_modules unless they are there, and puts them on PATH. It needs Python 3.11 and Node.js 20.
+# and each node_modules unless they are there, and puts them on PATH. It needs Python 3.11 and Node.js 20.
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
-export PATH="$PWD/.tools/venv/bin:$PWD/.tools/bin:$PWD/node_modules/.bin:$PATH"
+export PATH="$PWD/.tools/venv/bin:$PWD/.tools/bin:$PWD/examples/typescript/node_modules/.bin:$PATH"
 
-pins=$(cat scripts/requirements.txt examples/python/requirements.txt scripts/install_helm.py package-lock.json | cksum)
+node_projects=(examples/typescript tests/clients)
+pins=$(cat {scripts,examples/python}/requirements.txt scripts/install_helm.py "${node_projects[@]/%//package-lock.json}" | cksum)
 if [[ "$(cat .tools/pins 2>/dev/null)" != "$pins" ]]; then
   [[ -d .tools/venv ]] || python3 -m venv .tools/venv
   .tools/venv/bin/pip install --quiet --disable-pip-version-check --requirement scripts/requirements.txt
   .tools/venv/bin/python scripts/install_helm.py .tools/bin
-  npm ci --no-audit --no-fund --loglevel error
+  for project in "${node_projects[@]}"; do npm ci --prefix "$project" --no-audit --no-fund --loglevel error; done
   echo "$pins" >.tools/pins
 fi
 
 # The examples' stubs, made as each example's first lines say.
 python -m grpc_tools.protoc -Iproto --python_out=examples/python --pyi_out=examples/python \
   --grpc_python_out=examples/python --mypy_grpc_out=quiet:examples/python proto/fhircast/v1/*.proto
-npm run --silent stubs
+npm run --prefix examples/typescript --silent stubs

@@ -1,6 +1,6 @@
 // Adds a measurement to every report that is open, or opens, in FHIRCAST_TOPIC or else in any session.
 //
-//   npm ci && npm run stubs && npx tsx examples/typescript/measure.ts
+//   cd examples/typescript && npm ci && npm run stubs && npx tsx measure.ts
 
 import { setTimeout } from "node:timers/promises";
 import { promisify } from "node:util";

@@ -24,8 +24,7 @@ async fn measures_every_report(command: &mut Command) {
     // A report in the snapshot, which is larger than gRPC takes by default.
     let version = client.publish_for_version(&open_report("r1", "p1")).await;
     client.publish(&update(&version, [put(bulky("large", 5 << 20))])).await;
-    let service =
-        Process(command.current_dir(env!("CARGO_MANIFEST_DIR")).env("FHIRCAST_ADDRESS", &grpc).spawn().unwrap());
+    let service = Process(command.env("FHIRCAST_ADDRESS", &grpc).spawn().unwrap());
     until_measured(&client).await;
 
     // A report that has moved on by the time that the service hears of its open.
@@ -65,7 +64,8 @@ async fn the_python_service_measures_every_report() {
 #[tokio::test]
 #[ignore = "needs grpc-js and nats-server, which scripts/test installs"]
 async fn the_typescript_service_measures_every_report() {
-    measures_every_report(Command::new("node").args(["--import=tsx", "examples/typescript/measure.ts"])).await;
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/typescript");
+    measures_every_report(Command::new("node").args(["--import=tsx", "measure.ts"]).current_dir(folder)).await;
 }
 
 #[tokio::test]

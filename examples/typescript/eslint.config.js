@@ -3,7 +3,7 @@ import globals from "globals";
 import typescript from "typescript-eslint";
 
 export default [
-  { ignores: [".tools", "**/target", "examples/typescript/stubs"] },
+  { ignores: ["**/stubs"] },
   { languageOptions: { globals: globals.node } },
   js.configs.recommended,
   ...typescript.configs.recommended,
