@@ -17,7 +17,7 @@ use crate::{
         frame::{self, Acknowledgement},
         read_json,
     },
-    session::{Accepted, Change, Command, Follower, Moment, Rules, Session, stored},
+    session::{Accepted, Change, Command, Environment, Follower, Rules, Session, stored},
 };
 
 type Target = fn(&[u8]);
@@ -117,7 +117,7 @@ fn run(session: &mut Session, command: &Command, profile: Profile) {
         idle_timeout: hour,
         retry_window: hour,
     };
-    let decision = session.decide(command, &Moment { rules: &rules, now, new_id: &new_id, admit: &|_| Ok(()) });
+    let decision = session.decide(command, &Environment { rules: &rules, now, new_id: &new_id, admit: &|_| Ok(()) });
     for change in decision.unwrap_or_default().changes {
         let stored: stored::Change = record::decode(&record::encode(&stored::Change::from(&change)).unwrap()).unwrap();
         apply(session, &stored.try_into().unwrap(), now);

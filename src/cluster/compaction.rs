@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    connection::{NatsSettings, Reach},
+    connection::{Connection, NatsSettings},
     cursor::Cursor,
     log::Log,
     record::{self, Checkpoint, Sequence, Stored},
@@ -88,42 +88,42 @@ impl Backlog {
     }
 
     /// The most that may go now: what has been kept for `window`, and whatever exceeds `max_weight`.
-    fn removable(&self, window: Duration, reach: &Reach, max_weight: usize) -> Option<Superseded> {
+    fn removable(&self, window: Duration, nats: &Connection, max_weight: usize) -> Option<Superseded> {
         let mut weight = 0;
         self.superseded.iter().rev().copied().find(|it| {
             weight += it.weight;
-            weight > max_weight || it.since.max(reach.since).elapsed() >= window
+            weight > max_weight || it.since.max(nats.since).elapsed() >= window
         })
     }
 }
 
-enum Chore {
+enum Due {
     Checkpoint,
     /// A blank session gets a last record, after which all of it can go.
     End,
 }
 
 impl Log {
-    pub(super) fn needs_compaction(&self, settings: &NatsSettings, reach: &Reach) -> bool {
+    pub(super) fn needs_compaction(&self, settings: &NatsSettings, nats: &Connection) -> bool {
         let has_work =
-            |cursor: &Cursor| self.removable(cursor, settings, reach).is_some() || self.chore(cursor, reach).is_some();
+            |cursor: &Cursor| self.removable(cursor, settings, nats).is_some() || self.due(cursor, nats).is_some();
         // One that is busy is asked again once it is free.
         self.cursor.try_lock().map_or(true, |cursor| has_work(&cursor))
     }
 
-    pub(super) async fn compact(&self, settings: &NatsSettings, reach: &Reach) -> Result<(), Error> {
-        let removable = self.removable(&*self.cursor.lock().await, settings, reach);
+    pub(super) async fn compact(&self, settings: &NatsSettings, nats: &Connection) -> Result<(), Error> {
+        let removable = self.removable(&*self.cursor.lock().await, settings, nats);
         if let Some(superseded) = removable {
-            self.remove(superseded, reach).await?;
+            self.remove(superseded, nats).await?;
         }
         let mut cursor = self.cursor.lock().await;
-        match self.chore(&cursor, reach) {
-            Some(Chore::Checkpoint) => {
+        match self.due(&cursor, nats) {
+            Some(Due::Checkpoint) => {
                 drop(cursor);
                 self.checkpoint().await
             }
-            Some(Chore::End) => {
-                cursor.append(&reach.store, SystemTime::now(), vec![Change::Expired], None).await.map(drop)
+            Some(Due::End) => {
+                cursor.append(&nats.store, SystemTime::now(), vec![Change::Expired], None).await.map(drop)
             }
             None => Ok(()),
         }
@@ -133,23 +133,23 @@ impl Log {
     pub(super) async fn checkpoint(&self) -> Result<(), Error> {
         let (base, covers, session) = {
             let cursor = self.cursor.lock().await;
-            (cursor.base, cursor.sequence, self.room.read(Session::clone))
+            (cursor.base, cursor.sequence, self.handle.read(Session::clone))
         };
-        let (reach, key, mut parts) = (self.reach()?, self.room.address.key, Vec::new());
+        let (nats, key, mut parts) = (self.connection()?, self.handle.address.key, Vec::new());
         let stored = async {
-            for part in record::encode_session(&session)?.chunks(reach.store.capacity().min(1 << 20)) {
-                parts.push(reach.store.add_part(key, part).await?);
+            for part in record::encode_session(&session)?.chunks(nats.store.capacity().min(1 << 20)) {
+                parts.push(nats.store.add_part(key, part).await?);
             }
             // Behind a newer base, these parts may have been removed already.
             self.append_checkpoint(base, &Checkpoint { covers, parts: parts.clone() }).await
         };
         match stored.await {
-            Ok(true) => reach.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await,
+            Ok(true) => nats.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await,
             // The record that points to the parts may have been stored.
             Err(error) if error.reason == Reason::HubUnavailable => Err(error),
             outcome => {
                 for part in parts {
-                    let _ = reach.store.delete(part).await;
+                    let _ = nats.store.delete(part).await;
                 }
                 self.cursor.lock().await.backlog.refused_at = outcome.is_err().then(Instant::now);
                 outcome.map(drop)
@@ -157,22 +157,23 @@ impl Log {
         }
     }
 
-    fn removable(&self, cursor: &Cursor, settings: &NatsSettings, reach: &Reach) -> Option<Superseded> {
-        cursor.backlog.removable(settings.catch_up_window, reach, 8 * self.room.commons.settings.rules.max_bytes)
+    fn removable(&self, cursor: &Cursor, settings: &NatsSettings, nats: &Connection) -> Option<Superseded> {
+        cursor.backlog.removable(settings.catch_up_window, nats, 8 * self.handle.shared.settings.rules.max_bytes)
     }
 
-    fn chore(&self, Cursor { base, backlog, .. }: &Cursor, reach: &Reach) -> Option<Chore> {
-        let (size, is_blank, is_attended) = self.room.read(|it| (it.size(), it.is_blank(), it.has_connected_member()));
+    fn due(&self, Cursor { base, backlog, .. }: &Cursor, nats: &Connection) -> Option<Due> {
+        let (size, is_blank, is_attended) =
+            self.handle.read(|it| (it.size(), it.is_blank(), it.has_connected_subscriber()));
         let is_due = backlog.discarded_at.is_some()
             || backlog.weight > size.max(LEAST_WEIGHT)
-            || (is_attended && backlog.is_older_than(reach.renewal_age));
+            || (is_attended && backlog.is_older_than(nats.renewal_age));
         let may_try = backlog.refused_at.is_none_or(|at| at.elapsed() >= PAUSE_AFTER_REFUSAL);
-        if is_blank { (*base != 0).then_some(Chore::End) } else { (is_due && may_try).then_some(Chore::Checkpoint) }
+        if is_blank { (*base != 0).then_some(Due::End) } else { (is_due && may_try).then_some(Due::Checkpoint) }
     }
 
-    async fn remove(&self, superseded: Superseded, reach: &Reach) -> Result<(), Error> {
+    async fn remove(&self, superseded: Superseded, nats: &Connection) -> Result<(), Error> {
         let Superseded { records_before, parts_before, .. } = superseded;
-        let (store, key) = (&reach.store, self.room.address.key);
+        let (store, key) = (&nats.store, self.handle.address.key);
         // The records go last, so their absence shows that another replica has done all of this.
         if store.after(key, 0).await?.is_some_and(|first| first.sequence < records_before) {
             store.purge(Kind::State, key, parts_before).await?;

@@ -56,14 +56,14 @@ pub enum Login {
 }
 
 /// The error is for a person to read.
-pub type Reachability = Result<Arc<Reach>, Arc<str>>;
+pub type ConnectionState = Result<Arc<Connection>, Arc<str>>;
 
-pub fn require_reach(reachability: &Reachability) -> Result<Arc<Reach>, Error> {
-    reachability.clone().map_err(|why| Error::unavailable(&*why))
+pub fn require_connection(state: &ConnectionState) -> Result<Arc<Connection>, Error> {
+    state.clone().map_err(|why| Error::unavailable(&*why))
 }
 
-/// A spell with one connection and one leader. Republished records may be lost between two spells.
-pub struct Reach {
+/// One unbroken connection to one leader of the stream. Republished records may be lost between two.
+pub struct Connection {
     pub store: Store,
     pub since: Instant,
     pub renewal_age: Duration,
@@ -123,7 +123,7 @@ impl NatsSettings {
     }
 }
 
-impl Reach {
+impl Connection {
     pub async fn last_sequence(&self) -> Result<Sequence, String> {
         self.store.stream.get_info().await.map(|info| info.state.last_sequence).map_err(|error| error.to_string())
     }
@@ -150,7 +150,7 @@ impl Cluster {
         }
     }
 
-    async fn check(&self, client: &Client, context: &Context) -> Result<Arc<Reach>, String> {
+    async fn check(&self, client: &Client, context: &Context) -> Result<Arc<Connection>, String> {
         if client.connection_state() != async_nats::connection::State::Connected {
             return Err("the connection is lost".into());
         }
@@ -161,14 +161,14 @@ impl Cluster {
         require_safe(info.config.metadata.get("_nats.ver").map_or("2.10 or older", String::as_str))?;
         let leader = info.cluster.map(|it| it.leader.ok_or("the stream has no leader")).transpose()?;
         let (created, subjects) = (SystemTime::from(info.created), info.state.subjects_count);
-        let is_same = |it: &Arc<Reach>| (it.connection, &it.leader, it.created) == (connection, &leader, created);
-        if let Some(same) = self.reach().ok().filter(is_same) {
+        let is_same = |it: &Arc<Connection>| (it.connection, &it.leader, it.created) == (connection, &leader, created);
+        if let Some(same) = self.connection().ok().filter(is_same) {
             same.subjects.store(subjects, Relaxed);
             return Ok(same);
         }
         let stream = context.get_stream_no_info(&self.settings.prefix).await.map_err(|error| error.to_string())?;
         let store = Store { client: client.clone(), stream, prefix: self.settings.prefix.clone() };
-        Ok(Arc::new(Reach {
+        Ok(Arc::new(Connection {
             store,
             since: Instant::now(),
             renewal_age: self.settings.renewal_age(),
@@ -179,17 +179,17 @@ impl Cluster {
         }))
     }
 
-    fn report(&self, now: Reachability) {
-        match (&*self.reachability.borrow(), &now) {
+    fn report(&self, now: ConnectionState) {
+        match (&*self.state.borrow(), &now) {
             (Ok(before), Ok(now)) if Arc::ptr_eq(before, now) => return,
             (Err(before), Err(now)) if before == now => return,
             (_, Ok(now)) => tracing::info!(largest_event = now.store.capacity(), "NATS is within reach"),
             (_, Err(why)) => tracing::warn!("{why}"),
         }
-        drop(self.reachability.send_replace(now.clone()));
+        drop(self.state.send_replace(now.clone()));
         if let (Err(why), Some(hub)) = (now, self.hub()) {
             hub.set_link(Link::Down(why.clone()));
-            self.all_logs().iter().for_each(|log| log.room.set_link(Link::Down(why.clone())));
+            self.all_logs().iter().for_each(|log| log.handle.set_link(Link::Down(why.clone())));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How far a room has come along its session's chain, and the steps that take it further.
+//! How far this replica has come along a session's chain, and the steps that take it further.
 
 use std::{
     sync::Arc,
@@ -11,7 +11,7 @@ use super::{
     store::{Store, failed},
 };
 use crate::{
-    hub::Room,
+    hub::SessionHandle,
     protocol::Error,
     session::{Change, Session},
 };
@@ -20,7 +20,7 @@ use crate::{
 const DEPOSED_LEADER: Duration = Duration::from_secs(12);
 
 pub struct Cursor {
-    room: Arc<Room>,
+    handle: Arc<SessionHandle>,
     /// The last record applied, or 0.
     pub sequence: Sequence,
     pub base: Sequence,
@@ -31,8 +31,8 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub fn new(room: Arc<Room>) -> Self {
-        Self { room, sequence: 0, base: 0, backlog: Backlog::default(), at: None, ahead_since: None }
+    pub fn new(handle: Arc<SessionHandle>) -> Self {
+        Self { handle, sequence: 0, base: 0, backlog: Backlog::default(), at: None, ahead_since: None }
     }
 
     /// Applies `stored` if it is the next link.
@@ -41,9 +41,9 @@ impl Cursor {
         if (stored.record.previous, stored.record.previous_at) != (self.sequence, self.at) && !begins_anew {
             return false;
         }
-        let contexts = || self.room.read(|session| session.anchors().len());
+        let contexts = || self.handle.read(|session| session.anchors().len());
         let before = contexts();
-        self.room.apply(&stored.record.changes, stored.record.at);
+        self.handle.apply(&stored.record.changes, stored.record.at);
         self.backlog.note(stored, contexts() < before);
         self.pass(stored);
         true
@@ -57,25 +57,25 @@ impl Cursor {
         changes: Vec<Change>,
         checkpoint: Option<Checkpoint>,
     ) -> Result<bool, Error> {
-        let topic = self.room.address.topic.clone();
+        let topic = self.handle.address.topic.clone();
         let record =
             Record { topic, at, previous: self.sequence, previous_at: self.at, base: self.base, changes, checkpoint };
         let bytes = record::encode(&record)?;
         let size = bytes.len();
-        let sequence = store.append(self.room.address.key, self.sequence, bytes).await?;
+        let sequence = store.append(self.handle.address.key, self.sequence, bytes).await?;
         Ok(sequence.is_some_and(|sequence| self.advance(&Stored { sequence, size, record })))
     }
 
     /// Applies every record that has been acknowledged. A session that began after `horizon` is
     /// applied event by event, for the streams that follow every session; others are loaded silently.
     pub async fn sync(&mut self, store: &Store, horizon: Sequence) -> Result<(), Error> {
-        let last = store.last(self.room.address.key).await?;
+        let last = store.last(self.handle.address.key).await?;
         let (sequence, at) = last.as_ref().map_or((0, None), |it| (it.sequence, Some(it.record.at)));
         if sequence < self.sequence && self.base != 0 {
             if self.ahead_since.get_or_insert_with(Instant::now).elapsed() < DEPOSED_LEADER {
                 return Err(failed("it lacks records that it has acknowledged"));
             }
-            tracing::warn!(session = %self.room.address.key, "NATS has lost records; taking what it has");
+            tracing::warn!(session = %self.handle.address.key, "NATS has lost records; taking what it has");
         }
         self.ahead_since = None;
         match last {
@@ -93,7 +93,7 @@ impl Cursor {
             let next = if last.record.previous == self.sequence {
                 Some(last)
             } else {
-                fetched = store.after(self.room.address.key, self.sequence).await?;
+                fetched = store.after(self.handle.address.key, self.sequence).await?;
                 fetched.as_ref()
             };
             if !next.is_some_and(|next| !is_old(self, next) && self.advance(next)) {
@@ -105,16 +105,16 @@ impl Cursor {
 
     /// Rebuilds the session from its base, and brings subscribers to it.
     async fn reload(&mut self, store: &Store, mut last: Option<Stored>) -> Result<(), Error> {
-        let blank = || Session::new(self.room.address.topic.clone());
+        let blank = || Session::new(self.handle.address.topic.clone());
         let (session, backlog) = loop {
             let Some(head) = &last else { break (blank(), Backlog::default()) };
             if let Some(rebuilt) = self.rebuild(store, head).await? {
                 break rebuilt;
             }
             // A newer checkpoint may have let the old base go meanwhile.
-            let newer = store.last(self.room.address.key).await?;
+            let newer = store.last(self.handle.address.key).await?;
             if newer.as_ref().is_some_and(|it| it.sequence == head.sequence) {
-                tracing::info!(session = %self.room.address.key, "the session has aged out of NATS");
+                tracing::info!(session = %self.handle.address.key, "the session has aged out of NATS");
                 let backlog = Backlog::ended_at(head.sequence);
                 last = newer.map(|mut it| {
                     it.record.changes = vec![Change::Expired];
@@ -125,18 +125,18 @@ impl Cursor {
             last = newer;
         };
         let is_news = self.base != 0 || !session.is_blank();
-        *self = Self { backlog, ..Self::new(self.room.clone()) };
+        *self = Self { backlog, ..Self::new(self.handle.clone()) };
         last.inspect(|last| self.pass(last));
-        self.room.rewrite(|ours| *ours = session);
+        self.handle.rewrite(|ours| *ours = session);
         if is_news {
-            self.room.resynchronise();
+            self.handle.resynchronise();
         }
         Ok(())
     }
 
     /// The session as of `last`, unless something that it needs is gone.
     async fn rebuild(&self, store: &Store, last: &Stored) -> Result<Option<(Session, Backlog)>, Error> {
-        let (key, mut session) = (self.room.address.key, Session::new(self.room.address.topic.clone()));
+        let (key, mut session) = (self.handle.address.key, Session::new(self.handle.address.topic.clone()));
         let Some(before_base) = last.next_base().checked_sub(1) else {
             return Ok(Some((session, Backlog::ended_at(last.sequence))));
         };

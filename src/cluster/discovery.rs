@@ -38,10 +38,10 @@ pub struct Horizon(Arc<AtomicU64>);
 
 struct Watch {
     _listener: AbortOnDropHandle<()>,
-    /// When the last scan ended, and when the spell began in which it ran.
+    /// When the last scan ended, and the `since` of the connection on which it ran.
     scanned: Option<(Instant, Instant)>,
     stream_created: SystemTime,
-    /// Set when a new session could not be given a room.
+    /// Set when a new session could not be followed.
     has_missed: Arc<AtomicBool>,
 }
 
@@ -64,7 +64,7 @@ impl Discovery {
 }
 
 impl Cluster {
-    /// Sees to it that every session has a room if the hub is watched, and tells the watchers how that went.
+    /// Sees to it that every session is followed if the hub is watched, and tells the watchers how that went.
     pub(super) async fn discover(&self) -> Result<(), Error> {
         let Some(hub) = self.hub() else { return Ok(()) };
         let mut watch = self.discovery.watch.lock().await;
@@ -73,37 +73,37 @@ impl Cluster {
             self.discovery.horizon.0.store(Sequence::MAX, Relaxed);
             return Ok(());
         }
-        let outcome = self.scan(&hub, &mut watch).await.and_then(|()| self.reach().map(drop));
+        let outcome = self.scan(&hub, &mut watch).await.and_then(|()| self.connection().map(drop));
         hub.set_link(outcome.clone().map_or_else(|error| Link::Down(error.message.into()), |()| Link::Live));
         outcome
     }
 
     async fn scan(&self, hub: &Arc<Hub>, watch: &mut Option<Watch>) -> Result<(), Error> {
-        let reach = self.reach()?;
+        let nats = self.connection()?;
         let watch = match watch {
             Some(watch) => watch,
             None => {
-                let records = reach.store.subscribe(Kind::Live, "*").await?;
-                self.discovery.horizon.0.store(reach.last_sequence().await.map_err(failed)?, Relaxed);
+                let records = nats.store.subscribe(Kind::Live, "*").await?;
+                self.discovery.horizon.0.store(nats.last_sequence().await.map_err(failed)?, Relaxed);
                 let has_missed = Arc::<AtomicBool>::default();
                 let listener =
                     AbortOnDropHandle::new(tokio::spawn(listen(Arc::downgrade(hub), records, has_missed.clone())));
-                watch.insert(Watch { _listener: listener, scanned: None, stream_created: reach.created, has_missed })
+                watch.insert(Watch { _listener: listener, scanned: None, stream_created: nats.created, has_missed })
             }
         };
-        if std::mem::replace(&mut watch.stream_created, reach.created) != reach.created {
+        if std::mem::replace(&mut watch.stream_created, nats.created) != nats.created {
             self.discovery.horizon.0.store(0, Relaxed);
         }
         watch.scanned.take_if(|_| watch.has_missed.swap(false, Relaxed));
-        if watch.scanned.is_some_and(|(at, spell)| spell == reach.since && at.elapsed() < SCAN_INTERVAL) {
+        if watch.scanned.is_some_and(|(at, connected_at)| connected_at == nats.since && at.elapsed() < SCAN_INTERVAL) {
             return Ok(());
         }
-        let mut keys = reach.store.keys().await?;
+        let mut keys = nats.store.keys().await?;
         keys.extend(self.logs.iter().map(|log| *log.key()));
         let follow = async |key| {
-            let is_followed = self.logs.get(&key).is_some_and(|log| log.is_fresh(&reach));
+            let is_followed = self.logs.get(&key).is_some_and(|log| log.is_fresh(&nats));
             match self.topic_of(key).await?.filter(|_| !is_followed) {
-                Some(_) if hub.commons.budget.is_tight() && !self.logs.contains_key(&key) => {
+                Some(_) if hub.shared.budget.is_tight() && !self.logs.contains_key(&key) => {
                     Err(Reason::LimitReached.because("all_topics needs more memory than --max-total-bytes leaves"))
                 }
                 Some(topic) => hub.read(&Address::new(topic, None), |_| ()).await,
@@ -111,26 +111,26 @@ impl Cluster {
             }
         };
         stream::iter(keys).map(follow).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
-        watch.scanned = Some((Instant::now(), reach.since));
+        watch.scanned = Some((Instant::now(), nats.since));
         Ok(())
     }
 }
 
-/// Gives each new session a room. From then on it hears of its records itself.
+/// Starts to follow each new session. From then on it hears of its records itself.
 async fn listen(hub: Weak<Hub>, mut records: Subscriber, has_missed: Arc<AtomicBool>) {
     while let Some(message) = records.next().await
         && let Some(hub) = hub.upgrade()
     {
-        // The visit keeps a room that was about to go.
-        if key_in(&message.subject).is_some_and(|key| hub.visit_existing(key).is_none())
+        // The guard keeps a session that was about to go.
+        if key_in(&message.subject).is_some_and(|key| hub.existing_session(key).is_none())
             && let Ok(Stored { record, .. }) = Stored::read(0, &message.payload)
         {
-            if hub.commons.budget.is_tight() {
+            if hub.shared.budget.is_tight() {
                 has_missed.store(true, Relaxed);
                 continue;
             }
-            let room = hub.visit(&Address::new(record.topic, None));
-            tokio::spawn(async move { hub.read(&room.address, |_| ()).await });
+            let handle = hub.session(&Address::new(record.topic, None));
+            tokio::spawn(async move { hub.read(&handle.address, |_| ()).await });
         }
     }
 }

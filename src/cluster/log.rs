@@ -12,7 +12,7 @@ use tokio::{sync::watch, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    connection::{Reach, Reachability, require_reach},
+    connection::{Connection, ConnectionState, require_connection},
     cursor::Cursor,
     discovery::Horizon,
     peers::{self, Signal},
@@ -20,7 +20,7 @@ use super::{
     store::{Kind, failed},
 };
 use crate::{
-    hub::{Link, Room},
+    hub::{Link, SessionHandle},
     protocol::{Error, Reason},
     session::{Answer, Command, Decision, Session},
 };
@@ -37,12 +37,12 @@ const LINGER: Duration = Duration::from_secs(5);
 const COURTESY: Duration = Duration::from_millis(20);
 
 pub struct Log {
-    pub room: Arc<Room>,
+    pub handle: Arc<SessionHandle>,
     /// Held across an append, so that this replica's writers queue and do not race.
     pub(super) cursor: tokio::sync::Mutex<Cursor>,
-    /// Held while its upkeep is being done.
-    pub(super) upkeep: Arc<tokio::sync::Mutex<()>>,
-    reachability: watch::Receiver<Reachability>,
+    /// Held while its maintenance is being done.
+    pub(super) maintenance: Arc<tokio::sync::Mutex<()>>,
+    state: watch::Receiver<ConnectionState>,
     horizon: Horizon,
     listener: OnceLock<AbortOnDropHandle<()>>,
     freshness: Mutex<Freshness>,
@@ -50,65 +50,65 @@ pub struct Log {
 }
 
 struct Freshness {
-    /// When the spell began in which it last caught up. `None` after a failure.
-    spell: Option<Instant>,
+    /// The `since` of the connection on which it last caught up. `None` after a failure.
+    connected_at: Option<Instant>,
     next_poll: Instant,
     hold_until: Option<Instant>,
 }
 
 impl Log {
-    pub fn new(room: Arc<Room>, reachability: watch::Receiver<Reachability>, horizon: Horizon) -> Arc<Self> {
+    pub fn new(handle: Arc<SessionHandle>, state: watch::Receiver<ConnectionState>, horizon: Horizon) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
-            cursor: Cursor::new(room.clone()).into(),
-            room,
-            upkeep: Arc::default(),
-            reachability,
+            cursor: Cursor::new(handle.clone()).into(),
+            handle,
+            maintenance: Arc::default(),
+            state,
             horizon,
             listener: OnceLock::new(),
-            freshness: Freshness { spell: None, next_poll: Instant::now(), hold_until: None }.into(),
+            freshness: Freshness { connected_at: None, next_poll: Instant::now(), hold_until: None }.into(),
             this: this.clone(),
         })
     }
 
     /// If this is cancelled, its record may still be stored. It then comes back like any other replica's.
     pub async fn commit(&self, command: &Command) -> Result<Answer, Error> {
-        self.attempt(async |reach| {
+        self.attempt(async |nats| {
             let mut cursor = self.cursor.lock().await;
-            if !self.is_fresh(reach) {
-                self.sync_and_expire(&mut cursor, reach).await?;
+            if !self.is_fresh(nats) {
+                self.sync_and_expire(&mut cursor, nats).await?;
             }
             // What follows must not depend on a base that the stream is about to drop.
-            if cursor.backlog.is_older_than(reach.renewal_age) && !matches!(command, Command::Expire) {
+            if cursor.backlog.is_older_than(nats.renewal_age) && !matches!(command, Command::Expire) {
                 drop(cursor);
                 self.checkpoint().await?;
                 cursor = self.cursor.lock().await;
             }
-            self.decide_and_append(&mut cursor, reach, command).await
+            self.decide_and_append(&mut cursor, nats, command).await
         })
         .await
     }
 
     pub async fn catch_up(&self) -> Result<(), Error> {
-        self.attempt(async |reach| self.sync_and_expire(&mut *self.cursor.lock().await, reach).await).await
+        self.attempt(async |nats| self.sync_and_expire(&mut *self.cursor.lock().await, nats).await).await
     }
 
     /// Appends a pointer to a checkpoint, unless the session has moved on to another base than `base`.
     pub(super) async fn append_checkpoint(&self, base: Sequence, checkpoint: &Checkpoint) -> Result<bool, Error> {
-        self.attempt(async |reach| {
+        self.attempt(async |nats| {
             let (mut cursor, mut losses) = (self.cursor.lock().await, 0);
             while cursor.base == base && base != 0 {
-                if cursor.append(&reach.store, SystemTime::now(), Vec::new(), Some(checkpoint.clone())).await? {
+                if cursor.append(&nats.store, SystemTime::now(), Vec::new(), Some(checkpoint.clone())).await? {
                     return Ok(true);
                 }
-                self.recover_from_loss(&mut cursor, reach, &mut losses).await?;
+                self.recover_from_loss(&mut cursor, nats, &mut losses).await?;
             }
             Ok(false)
         })
         .await
     }
 
-    pub fn needs_catching_up(&self, reach: &Reach) -> bool {
-        !self.is_fresh(reach) || !self.room.is_live() || self.freshness.lock().next_poll <= Instant::now()
+    pub fn needs_catching_up(&self, nats: &Connection) -> bool {
+        !self.is_fresh(nats) || !self.handle.is_live() || self.freshness.lock().next_poll <= Instant::now()
     }
 
     /// Lets a replica that keeps losing have a turn.
@@ -117,61 +117,66 @@ impl Log {
     }
 
     pub fn has_leftovers(&self) -> bool {
-        let is_unended = |cursor: &Cursor| cursor.base != 0 && self.room.read(Session::is_blank);
+        let is_unended = |cursor: &Cursor| cursor.base != 0 && self.handle.read(Session::is_blank);
         self.cursor.try_lock().map_or(true, |cursor| cursor.backlog.has_leftovers() || is_unended(&cursor))
     }
 
     /// Whether it may be dropped, now that no client of this replica uses its session.
     pub fn is_spent(&self, is_watched: bool) -> bool {
         let is_empty = self.cursor.try_lock().is_ok_and(|cursor| cursor.sequence == 0);
-        let is_wanted = is_watched && !self.room.read(Session::is_blank);
+        let is_wanted = is_watched && !self.handle.read(Session::is_blank);
         // A session that does not exist is cheap to look for again, unless its first record is on its way.
-        (is_empty && !is_watched) || (self.room.idle_for() >= LINGER && !is_wanted && !self.has_leftovers())
+        (is_empty && !is_watched) || (self.handle.idle_for() >= LINGER && !is_wanted && !self.has_leftovers())
     }
 
-    pub(super) fn reach(&self) -> Result<Arc<Reach>, Error> {
-        require_reach(&self.reachability.borrow())
+    pub(super) fn connection(&self) -> Result<Arc<Connection>, Error> {
+        require_connection(&self.state.borrow())
     }
 
     /// Runs `work` within the deadline. If NATS fails it, subscribers learn that they may be behind.
-    async fn attempt<T>(&self, work: impl AsyncFnOnce(&Reach) -> Result<T, Error>) -> Result<T, Error> {
+    async fn attempt<T>(&self, work: impl AsyncFnOnce(&Connection) -> Result<T, Error>) -> Result<T, Error> {
         let timed = async {
-            let reach = self.reach()?;
-            tokio::time::timeout(DEADLINE, work(&reach)).await.map_err(|_| failed("it took too long"))?
+            let nats = self.connection()?;
+            tokio::time::timeout(DEADLINE, work(&nats)).await.map_err(|_| failed("it took too long"))?
         };
         timed.await.inspect_err(|error| {
             if error.reason == Reason::HubUnavailable {
-                self.freshness.lock().spell = None;
-                self.room.set_link(Link::Down(error.message.as_str().into()));
+                self.freshness.lock().connected_at = None;
+                self.handle.set_link(Link::Down(error.message.as_str().into()));
             }
         })
     }
 
-    async fn decide_and_append(&self, cursor: &mut Cursor, reach: &Reach, command: &Command) -> Result<Answer, Error> {
+    async fn decide_and_append(
+        &self,
+        cursor: &mut Cursor,
+        nats: &Connection,
+        command: &Command,
+    ) -> Result<Answer, Error> {
         let hold_until = self.freshness.lock().hold_until.take();
         if let Some(until) = hold_until.filter(|until| *until > Instant::now()) {
             tokio::time::sleep_until(until.into()).await;
-            self.sync(cursor, reach).await?;
+            self.sync(cursor, nats).await?;
         }
         // A confirmation is about events that this replica has delivered, so it has applied them.
         let (mut is_current, mut losses) = (matches!(command, Command::Confirm { .. }), 0);
         loop {
             let now = SystemTime::now();
-            match self.room.decide(command, now) {
+            match self.handle.decide(command, now) {
                 Ok(Decision { changes, answer }) if !changes.is_empty() => {
                     if cursor.sequence == 0 {
-                        self.require_room_for_a_session(reach)?;
+                        self.require_room_for_a_session(nats)?;
                     }
-                    if cursor.append(&reach.store, now, changes, None).await? {
+                    if cursor.append(&nats.store, now, changes, None).await? {
                         return Ok(answer);
                     }
-                    self.recover_from_loss(cursor, reach, &mut losses).await?;
+                    self.recover_from_loss(cursor, nats, &mut losses).await?;
                 }
                 // No append vouches for a refusal, which may rest on a state that is out of date.
                 unwritten => {
                     let decided_at = cursor.sequence;
                     if !is_current {
-                        self.sync(cursor, reach).await?;
+                        self.sync(cursor, nats).await?;
                     }
                     if cursor.sequence == decided_at {
                         return unwritten.map(|decision| decision.answer);
@@ -183,64 +188,64 @@ impl Log {
     }
 
     /// A replica counts only the sessions that it follows, so this bounds those of all replicas.
-    fn require_room_for_a_session(&self, reach: &Reach) -> Result<(), Error> {
-        let max = self.room.commons.settings.max_sessions;
-        if reach.subjects.load(Relaxed) < 2 * max as u64 {
+    fn require_room_for_a_session(&self, nats: &Connection) -> Result<(), Error> {
+        let max = self.handle.shared.settings.max_sessions;
+        if nats.subjects.load(Relaxed) < 2 * max as u64 {
             return Ok(());
         }
         Err(Reason::LimitReached.because(format!("NATS holds the hub's {max} sessions; try again later")))
     }
 
-    async fn recover_from_loss(&self, cursor: &mut Cursor, reach: &Reach, losses: &mut u64) -> Result<(), Error> {
+    async fn recover_from_loss(&self, cursor: &mut Cursor, nats: &Connection, losses: &mut u64) -> Result<(), Error> {
         *losses += 1;
         // Catching up takes longer than appending, so a busy replica would win for ever.
         if *losses >= 2 {
-            peers::tell(&reach.store, Signal::Yield, self.room.commons.process, &[self.room.address.key]).await;
+            peers::tell(&nats.store, Signal::Yield, self.handle.shared.process, &[self.handle.address.key]).await;
             sleep(Duration::from_millis(fastrand::u64(..(*losses).min(10)))).await;
         }
-        self.sync(cursor, reach).await
+        self.sync(cursor, nats).await
     }
 
     /// A session that nobody followed has had nobody to end its leases on time.
-    async fn sync_and_expire(&self, cursor: &mut Cursor, reach: &Reach) -> Result<(), Error> {
-        self.sync(cursor, reach).await?;
-        let rules = &self.room.commons.settings.rules;
-        if self.room.read(|session| session.has_expired_parts(SystemTime::now(), rules)) {
-            self.decide_and_append(cursor, reach, &Command::Expire).await?;
+    async fn sync_and_expire(&self, cursor: &mut Cursor, nats: &Connection) -> Result<(), Error> {
+        self.sync(cursor, nats).await?;
+        let rules = &self.handle.shared.settings.rules;
+        if self.handle.read(|session| session.has_expired_parts(SystemTime::now(), rules)) {
+            self.decide_and_append(cursor, nats, &Command::Expire).await?;
         }
         Ok(())
     }
 
-    async fn sync(&self, cursor: &mut Cursor, reach: &Reach) -> Result<(), Error> {
+    async fn sync(&self, cursor: &mut Cursor, nats: &Connection) -> Result<(), Error> {
         let mut pause = POLL_INTERVAL;
         if self.listener.get().is_none() {
-            let records = reach.store.subscribe(Kind::Live, &self.room.address.key.to_hex()).await?;
+            let records = nats.store.subscribe(Kind::Live, &self.handle.address.key.to_hex()).await?;
             self.listener.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(listen(self.this.clone(), records))));
             pause = FIRST_POLL;
         }
-        cursor.sync(&reach.store, self.horizon.get()).await?;
+        cursor.sync(&nats.store, self.horizon.get()).await?;
         let mut freshness = self.freshness.lock();
-        freshness.spell = Some(reach.since);
+        freshness.connected_at = Some(nats.since);
         if freshness.next_poll <= Instant::now() {
             freshness.next_poll = Instant::now() + pause;
         }
         drop(freshness);
-        if self.reach().is_ok() {
-            self.room.set_link(Link::Live);
+        if self.connection().is_ok() {
+            self.handle.set_link(Link::Live);
         }
         Ok(())
     }
 
-    pub fn is_fresh(&self, reach: &Reach) -> bool {
-        self.freshness.lock().spell == Some(reach.since)
+    pub fn is_fresh(&self, nats: &Connection) -> bool {
+        self.freshness.lock().connected_at == Some(nats.since)
     }
 
     async fn hear(&self, message: Message) {
         let header = message.headers.as_ref().and_then(|headers| headers.get(header::NATS_SEQUENCE));
         let Some(sequence) = header.and_then(|it| it.as_str().parse().ok()) else { return };
         let mut cursor = self.cursor.lock().await;
-        let is_loaded = self.freshness.lock().spell.is_some();
-        // After a failure, upkeep tries again at its own pace.
+        let is_loaded = self.freshness.lock().connected_at.is_some();
+        // After a failure, maintenance tries again at its own pace.
         if !is_loaded || sequence <= cursor.sequence {
             return;
         }

@@ -9,15 +9,15 @@ mod connection;
 mod cursor;
 mod discovery;
 mod log;
+mod maintenance;
 mod peers;
 pub mod record;
 mod store;
-mod upkeep;
 
 use std::sync::{Arc, OnceLock, Weak};
 
+use connection::{Connection, ConnectionState, require_connection};
 pub use connection::{Login, NatsSettings};
-use connection::{Reach, Reachability, require_reach};
 use dashmap::DashMap;
 use discovery::Discovery;
 use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
@@ -27,7 +27,7 @@ use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    hub::{Hub, Order, Outcome, Room, SessionKey},
+    hub::{Hub, Order, Outcome, SessionHandle, SessionKey},
     protocol::Error,
     session::{Answer, Command},
 };
@@ -38,7 +38,7 @@ const AT_ONCE: usize = 32;
 pub struct Cluster {
     settings: NatsSettings,
     hub: OnceLock<Weak<Hub>>,
-    reachability: watch::Sender<Reachability>,
+    state: watch::Sender<ConnectionState>,
     /// One for each session that this replica follows.
     logs: DashMap<SessionKey, Arc<Log>>,
     discovery: Discovery,
@@ -53,7 +53,7 @@ impl Cluster {
         Arc::new(Self {
             settings,
             hub: OnceLock::new(),
-            reachability: watch::Sender::new(Err("NATS has not been reached yet".into())),
+            state: watch::Sender::new(Err("NATS has not been reached yet".into())),
             logs: DashMap::new(),
             discovery: Discovery::default(),
             peers: Peers::default(),
@@ -67,12 +67,12 @@ impl Cluster {
         self.hub.get_or_init(|| Arc::downgrade(hub));
         tokio::spawn(self.clone().stay_connected());
         tokio::spawn(self.clone().keep_up());
-        self.talking.spawn(self.clone().talk(hub.commons.process));
+        self.talking.spawn(self.clone().talk(hub.shared.process));
     }
 
     /// Why NATS cannot be used, each time that changes. It ends once NATS can be.
     pub fn obstacles(&self) -> impl futures_util::Stream<Item = Arc<str>> + use<> {
-        let mut changes = self.reachability.subscribe();
+        let mut changes = self.state.subscribe();
         changes.mark_changed();
         stream::unfold(changes, async |mut changes| {
             changes.changed().await.ok()?;
@@ -85,13 +85,13 @@ impl Cluster {
         self.hub.get()?.upgrade()
     }
 
-    fn reach(&self) -> Result<Arc<Reach>, Error> {
-        require_reach(&self.reachability.borrow())
+    fn connection(&self) -> Result<Arc<Connection>, Error> {
+        require_connection(&self.state.borrow())
     }
 
-    fn log(&self, room: &Arc<Room>) -> Arc<Log> {
-        let new = || Log::new(room.clone(), self.reachability.subscribe(), self.discovery.horizon());
-        self.logs.entry(room.address.key).or_insert_with(new).clone()
+    fn log(&self, handle: &Arc<SessionHandle>) -> Arc<Log> {
+        let new = || Log::new(handle.clone(), self.state.subscribe(), self.discovery.horizon());
+        self.logs.entry(handle.address.key).or_insert_with(new).clone()
     }
 
     fn all_logs(&self) -> Vec<Arc<Log>> {
@@ -100,12 +100,12 @@ impl Cluster {
 }
 
 impl Order for Cluster {
-    fn commit<'a>(&'a self, room: &'a Arc<Room>, command: &'a Command) -> Outcome<'a, Answer> {
-        Box::pin(async move { self.log(room).commit(command).await })
+    fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer> {
+        Box::pin(async move { self.log(handle).commit(command).await })
     }
 
-    fn catch_up<'a>(&'a self, room: &'a Arc<Room>) -> Outcome<'a, ()> {
-        Box::pin(async move { self.log(room).catch_up().await })
+    fn catch_up<'a>(&'a self, handle: &'a Arc<SessionHandle>) -> Outcome<'a, ()> {
+        Box::pin(async move { self.log(handle).catch_up().await })
     }
 
     fn follow_all(&self) -> Outcome<'_, ()> {
@@ -114,24 +114,24 @@ impl Order for Cluster {
 
     fn topic_of(&self, key: SessionKey) -> Outcome<'_, Option<Arc<str>>> {
         Box::pin(async move {
-            if let Some(topic) = self.logs.get(&key).map(|log| log.room.address.topic.clone()) {
+            if let Some(topic) = self.logs.get(&key).map(|log| log.handle.address.topic.clone()) {
                 return Ok(Some(topic));
             }
-            Ok(self.reach()?.store.last(key).await?.map(|last| last.record.topic))
+            Ok(self.connection()?.store.last(key).await?.map(|last| last.record.topic))
         })
     }
 
     fn topics(&self) -> Outcome<'_, Option<Vec<Arc<str>>>> {
         Box::pin(async {
-            let keys = self.reach()?.store.keys().await?;
+            let keys = self.connection()?.store.keys().await?;
             let topics = stream::iter(keys).map(|key| self.topic_of(key)).buffer_unordered(AT_ONCE);
             Ok(Some(topics.try_collect::<Vec<_>>().await?.into_iter().flatten().collect()))
         })
     }
 
-    fn release(&self, room: &Room) -> bool {
+    fn release(&self, handle: &SessionHandle) -> bool {
         let is_watched = self.hub().is_some_and(|hub| hub.is_watched());
-        let key = &room.address.key;
+        let key = &handle.address.key;
         !self.logs.contains_key(key) || self.logs.remove_if(key, |_, log| log.is_spent(is_watched)).is_some()
     }
 

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::{
     Cluster,
-    connection::Reach,
+    connection::Connection,
     store::{Kind, Store, failed},
 };
 use crate::{
@@ -60,18 +60,18 @@ pub async fn tell(store: &Store, signal: Signal, process: u64, about: &[SessionK
 
 impl Cluster {
     /// Whether a replica has been silent for the whole window, all of which we could have heard it in.
-    pub(super) fn is_gone(&self, process: u64, reach: &Reach) -> bool {
-        let heard = self.peers.0.lock().get(&process).map_or(reach.since, |peer| reach.since.max(peer.heard));
+    pub(super) fn is_gone(&self, process: u64, nats: &Connection) -> bool {
+        let heard = self.peers.0.lock().get(&process).map_or(nats.since, |peer| nats.since.max(peer.heard));
         heard.elapsed() >= self.settings.catch_up_window
     }
 
     /// Speaks and listens until the hub closes, and then hands over what it has not finished.
     pub(super) async fn talk(self: Arc<Self>, process: u64) -> Result<(), Error> {
         // It listens from the moment that it is ready, when a rolling update stops an older replica.
-        let mut changes = self.reachability.subscribe();
+        let mut changes = self.state.subscribe();
         let store = loop {
-            match self.reach() {
-                Ok(reach) => break reach.store.clone(),
+            match self.connection() {
+                Ok(nats) => break nats.store.clone(),
                 Err(error) if self.leaving.is_cancelled() || self.hub().is_none() => return Err(error),
                 Err(_) => drop(tokio::time::timeout(Duration::from_millis(100), changes.changed()).await),
             }
@@ -85,7 +85,7 @@ impl Cluster {
             tokio::select! {
                 () = self.leaving.cancelled() => break,
                 Some(message) = messages.next() => self.hear(&message, &store, process).unwrap_or_default(),
-                _ = beats.tick() => if self.reach().is_ok() {
+                _ = beats.tick() => if self.connection().is_ok() {
                     let silent: Vec<_> = self.peers.0.lock().extract_if(|_, it| it.heard.elapsed() >= window).collect();
                     silent.into_iter().for_each(|(_, peer)| self.adopt(peer.leftovers));
                     tell(&store, Signal::Alive, process, &self.leftovers()).await;
@@ -96,7 +96,7 @@ impl Cluster {
         for keys in self.leftovers().chunks(MAX_KEYS) {
             tell(&store, Signal::Adopt, process, keys).await;
         }
-        self.reach()?.store.client.flush().await.map_err(failed)
+        self.connection()?.store.client.flush().await.map_err(failed)
     }
 
     fn hear(self: &Arc<Self>, message: &Message, store: &Store, ourselves: u64) -> Option<()> {
@@ -113,7 +113,7 @@ impl Cluster {
     }
 
     fn leftovers(&self) -> Vec<SessionKey> {
-        self.all_logs().iter().filter(|log| log.has_leftovers()).map(|log| log.room.address.key).collect()
+        self.all_logs().iter().filter(|log| log.has_leftovers()).map(|log| log.handle.address.key).collect()
     }
 
     /// Reading a session makes this replica follow it until its leftovers are gone.

@@ -121,7 +121,7 @@ mod tests {
 
     use super::*;
 
-    /// Whether `ours` has all of `released`, with at most further members.
+    /// Whether `ours` has all of `released`, with at most further subscribers.
     fn extends(ours: &Value, released: &Value) -> bool {
         match (ours, released) {
             (Value::Object(ours), Value::Object(released)) => {

@@ -68,12 +68,12 @@ impl<'a> Call<'a> {
         let events = EventFilter::parse("events", request.events.iter().map(String::as_str))?;
         let name = Some(request.subscriber_name.trim()).filter(|it| !it.is_empty());
         let name = name.map(|it| checked_name("subscriber_name", it)).transpose()?;
-        let feed = match &request.target {
+        let inbox = match &request.target {
             Some(Target::Topic(topic)) => hub.follow(&self.address(hub, topic)?, name, events).await?,
             Some(Target::AllTopics(true)) => hub.follow_all(events).await?,
             _ => return Err(Error::invalid("topic is required, or all_topics set to true")),
         };
-        Ok(EventStream::new(feed, request.omit_content))
+        Ok(EventStream::new(inbox, request.omit_content))
     }
 
     async fn get_context(&mut self, request: api::GetContextRequest) -> Result<api::GetContextResponse, Error> {

@@ -16,18 +16,18 @@ use tonic::Status;
 use super::{events, status, views};
 use crate::{
     api::{self, subscribe_response::Item},
-    hub::{Delivery, Ending, Feed, Link},
+    hub::{Delivery, Ending, Inbox, Link},
 };
 
 pub struct EventStream {
     /// `None` once it has ended.
-    feed: Option<Feed>,
+    inbox: Option<Inbox>,
     omit_content: bool,
 }
 
 impl EventStream {
-    pub fn new(feed: Feed, omit_content: bool) -> Self {
-        Self { feed: Some(feed), omit_content }
+    pub fn new(inbox: Inbox, omit_content: bool) -> Self {
+        Self { inbox: Some(inbox), omit_content }
     }
 
     fn encode(&self, delivery: Delivery) -> Option<Encoded> {
@@ -52,15 +52,15 @@ impl Stream for EventStream {
     type Item = Result<Encoded, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        while let Some(feed) = &self.feed {
-            match ready!(feed.poll_next(context)) {
+        while let Some(inbox) = &self.inbox {
+            match ready!(inbox.poll_next(context)) {
                 Ok(delivery) => {
                     if let Some(encoded) = self.encode(delivery) {
                         return Poll::Ready(Some(Ok(encoded)));
                     }
                 }
                 Err(ending) => {
-                    self.feed = None;
+                    self.inbox = None;
                     if let Ending::Failed(error) = ending {
                         return Poll::Ready(Some(Err(status::of(&error))));
                     }

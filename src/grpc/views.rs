@@ -7,7 +7,7 @@ use crate::{
     fhir::{RawJson, Reference, Resource, ResourceType},
     hub::Summary,
     protocol::{Entry, Event, Put},
-    session::{Channel, Context, Member, Snapshot},
+    session::{Channel, Context, Snapshot, Subscriber},
 };
 
 pub fn snapshot(snapshot: &Snapshot, omit_content: bool) -> api::Session {
@@ -107,7 +107,7 @@ pub fn summary(summary: &Summary) -> api::SessionSummary {
         topic: summary.topic.to_string(),
         open_anchors: references(&summary.anchors),
         current_anchor: reference(summary.current.as_ref()),
-        subscribers: summary.members.iter().map(subscriber).collect(),
+        subscribers: summary.subscribers.iter().map(subscriber).collect(),
     }
 }
 
@@ -123,16 +123,16 @@ pub fn version(version: &Option<Arc<str>>) -> String {
     version.as_deref().unwrap_or_default().into()
 }
 
-fn subscriber(member: &Member) -> api::Subscriber {
-    let channel = match member.channel {
+fn subscriber(subscriber: &Subscriber) -> api::Subscriber {
+    let channel = match subscriber.channel {
         Channel::Websocket => api::ChannelType::Websocket,
         Channel::Grpc => api::ChannelType::Grpc,
     };
     api::Subscriber {
-        name: member.terms.name.as_deref().unwrap_or_default().into(),
+        name: subscriber.terms.name.as_deref().unwrap_or_default().into(),
         channel_type: channel.into(),
-        events: member.terms.events.names().map(ToString::to_string).collect(),
-        connected: member.connection.is_some(),
+        events: subscriber.terms.events.names().map(ToString::to_string).collect(),
+        connected: subscriber.connection.is_some(),
     }
 }
 

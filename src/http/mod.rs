@@ -103,7 +103,7 @@ async fn handle(State(edge): State<Arc<HttpEdge>>, request: Request) -> Response
         }
         Err((status, error)) => (Some(status), Err(error)),
     };
-    audit.record(&edge.hub.commons.metrics, outcome.as_ref().err());
+    audit.record(&edge.hub.shared.metrics, outcome.as_ref().err());
     match outcome {
         Ok(response) => response,
         Err(error) => {

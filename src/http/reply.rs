@@ -10,7 +10,7 @@ use crate::{
     fhir::RawJson,
     protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason, VERSION_HEADER},
     session::Answer,
-    telemetry::Tally,
+    telemetry::GaugeShare,
 };
 
 pub fn json(status: StatusCode, document: RawJson) -> Response {
@@ -18,7 +18,7 @@ pub fn json(status: StatusCode, document: RawJson) -> Response {
 }
 
 /// A document that keeps `share` of the memory budget until the client has read it.
-pub fn json_holding(share: Tally, document: RawJson) -> Response {
+pub fn json_holding(share: GaugeShare, document: RawJson) -> Response {
     json_bytes(StatusCode::OK, share.attach_to(document.into_bytes()))
 }
 

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use aws_lc_rs::digest;
 
-use crate::session::MemberId;
+use crate::session::SubscriberId;
 
 /// A hash of a session's address. It displays short, as logs name a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -69,8 +69,8 @@ impl Endpoint {
         format!("{}{:032x}", self.session.to_hex(), self.secret)
     }
 
-    pub(super) fn member(self) -> MemberId {
-        MemberId(format!("{:032x}", hash(&self.secret.to_be_bytes())).into())
+    pub(super) fn subscriber(self) -> SubscriberId {
+        SubscriberId(format!("{:032x}", hash(&self.secret.to_be_bytes())).into())
     }
 }
 

@@ -8,8 +8,8 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Commons;
-use crate::{session::Applied, telemetry::Tally};
+use super::Shared;
+use crate::{session::Applied, telemetry::GaugeShare};
 
 pub struct Broadcast {
     pub applied: Applied,
@@ -19,7 +19,7 @@ pub struct Broadcast {
     pub(super) queued: Instant,
     pub(super) size: usize,
     encodings: Mutex<Vec<(Form, Bytes)>>,
-    memory: Tally,
+    memory: GaugeShare,
 }
 
 #[derive(PartialEq)]
@@ -29,10 +29,10 @@ enum Form {
 }
 
 impl Broadcast {
-    pub(super) fn new(applied: Applied, implied: bool, commons: &Commons) -> Arc<Self> {
+    pub(super) fn new(applied: Applied, implied: bool, shared: &Shared) -> Arc<Self> {
         let size = applied.event.size();
         let resumed = applied.opened.as_ref().map_or(0, |context| context.content.size());
-        let memory = Tally::new(&commons.metrics.queued_bytes, size + resumed);
+        let memory = GaugeShare::new(&shared.metrics.queued_bytes, size + resumed);
         Arc::new(Self {
             applied,
             implied,

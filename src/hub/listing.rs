@@ -6,14 +6,14 @@ use super::{Address, Hub};
 use crate::{
     fhir::Reference,
     protocol::Error,
-    session::{Member, Session},
+    session::{Session, Subscriber},
 };
 
 pub struct Summary {
     pub topic: Arc<str>,
     pub anchors: Vec<Reference>,
     pub current: Option<Reference>,
-    pub members: Vec<Member>,
+    pub subscribers: Vec<Subscriber>,
 }
 
 impl Summary {
@@ -22,7 +22,7 @@ impl Summary {
             topic: session.topic().clone(),
             anchors: session.anchors().cloned().collect(),
             current: session.current().map(|context| context.anchor.clone()),
-            members: session.members().cloned().collect(),
+            subscribers: session.subscribers().cloned().collect(),
         })
     }
 }
@@ -36,10 +36,10 @@ impl Hub {
         count: usize,
     ) -> Result<Vec<Summary>, Error> {
         let Some(mut topics) = self.order.topics().await? else {
-            let mut rooms = self.rooms();
-            rooms.retain(|room| room.address.credential == credential && *room.address.topic > *after);
-            rooms.sort_unstable_by(|a, b| a.address.topic.cmp(&b.address.topic));
-            return Ok(rooms.iter().filter_map(|room| room.read(Summary::of)).take(count).collect());
+            let mut sessions = self.sessions();
+            sessions.retain(|handle| handle.address.credential == credential && *handle.address.topic > *after);
+            sessions.sort_unstable_by(|a, b| a.address.topic.cmp(&b.address.topic));
+            return Ok(sessions.iter().filter_map(|handle| handle.read(Summary::of)).take(count).collect());
         };
         topics.retain(|topic| **topic > *after);
         topics.sort_unstable();

@@ -1,17 +1,17 @@
 //! Sessions by topic, their subscribers, and the fan-out: the one interface that the edges call.
 
 mod address;
-mod attachment;
 mod broadcast;
+mod connection;
+mod handle;
 mod listing;
+mod maintenance;
 mod order;
 mod outlet;
 mod queue;
 mod rate;
-mod room;
-mod rooms;
+mod sessions;
 mod subscribing;
-mod upkeep;
 
 use std::{
     sync::{
@@ -22,15 +22,15 @@ use std::{
 };
 
 pub use address::{Address, Endpoint, SessionKey};
-pub use attachment::{Attachment, Feed};
 pub use broadcast::Broadcast;
+pub use connection::{Inbox, SocketConnection};
 use dashmap::DashMap;
+pub use handle::SessionHandle;
 pub use listing::Summary;
 pub use order::{Link, Memory, Order, Outcome};
 use parking_lot::Mutex;
 pub use queue::{Delivery, Ending};
-pub use room::Room;
-pub use rooms::Visit;
+pub use sessions::SessionGuard;
 use tokio::sync::mpsc;
 
 use crate::{
@@ -54,29 +54,29 @@ pub struct HubSettings {
     pub takes_caller_credentials: bool,
 }
 
-/// What a hub and its rooms share.
-pub struct Commons {
+/// What a hub and its sessions share.
+pub struct Shared {
     pub settings: HubSettings,
     pub budget: Budget,
     pub metrics: Arc<Metrics>,
     /// Tells this process's connections from those of other replicas and of earlier runs.
     pub process: u64,
     connections: AtomicU64,
-    /// Asks for a room's chores to be done without waiting for the next tick.
-    nudge: mpsc::UnboundedSender<SessionKey>,
+    /// Asks for a session's due_commands to be done without waiting for the next tick.
+    maintain_soon: mpsc::UnboundedSender<SessionKey>,
 }
 
-impl Commons {
+impl Shared {
     fn new_connection(&self) -> ConnectionId {
         ConnectionId { process: self.process, serial: self.connections.fetch_add(1, Relaxed) }
     }
 }
 
 pub struct Hub {
-    pub commons: Arc<Commons>,
+    pub shared: Arc<Shared>,
     order: Arc<dyn Order>,
-    rooms: DashMap<SessionKey, Arc<Room>>,
-    /// No event takes this lock: each room has its own copy of the list.
+    sessions: DashMap<SessionKey, Arc<SessionHandle>>,
+    /// No event takes this lock: each session has its own copy of the list.
     watchers: Mutex<subscribing::Watchers>,
     closed: AtomicBool,
 }
@@ -90,22 +90,23 @@ pub fn new_id() -> Arc<str> {
 impl Hub {
     /// Starts a hub whose events `order` puts in order.
     pub fn start(settings: HubSettings, budget: Budget, metrics: Arc<Metrics>, order: Arc<dyn Order>) -> Arc<Self> {
-        let (nudge, nudges) = mpsc::unbounded_channel();
+        let (maintain_soon, requests) = mpsc::unbounded_channel();
         let (process, _) = uuid::Uuid::new_v4().as_u64_pair();
-        let commons = Arc::new(Commons { settings, budget, metrics, process, connections: AtomicU64::new(0), nudge });
+        let shared =
+            Arc::new(Shared { settings, budget, metrics, process, connections: AtomicU64::new(0), maintain_soon });
         let hub = Arc::new(Self {
-            commons,
+            shared,
             order,
-            rooms: DashMap::new(),
+            sessions: DashMap::new(),
             watchers: Mutex::default(),
             closed: AtomicBool::new(false),
         });
-        tokio::spawn(upkeep::run(Arc::downgrade(&hub), nudges));
+        tokio::spawn(maintenance::run(Arc::downgrade(&hub), requests));
         hub
     }
 
     pub fn settings(&self) -> &HubSettings {
-        &self.commons.settings
+        &self.shared.settings
     }
 
     /// What of a caller's `authorization` belongs in its [`Address`].
@@ -119,23 +120,23 @@ impl Hub {
 
     /// Returns once the event is in the session's order, and will reach every subscriber.
     pub async fn publish(self: &Arc<Self>, address: &Address, request: Request) -> Result<Answer, Error> {
-        self.commit(&self.visit(address), Command::Publish(request)).await
+        self.commit(&self.session(address), Command::Publish(request)).await
     }
 
     /// Looks at a session that has everything acknowledged so far.
     pub async fn read<T>(self: &Arc<Self>, address: &Address, look: impl FnOnce(&Session) -> T) -> Result<T, Error> {
-        let room = self.visit(address);
-        self.order.catch_up(&room).await?;
-        Ok(room.read(look))
+        let handle = self.session(address);
+        self.order.catch_up(&handle).await?;
+        Ok(handle.read(look))
     }
 
-    async fn commit(&self, room: &Arc<Room>, command: Command) -> Result<Answer, Error> {
+    async fn commit(&self, handle: &Arc<SessionHandle>, command: Command) -> Result<Answer, Error> {
         self.require_open()?;
         // A lease ends on time, not at the next tick.
-        if room.has_chores(SystemTime::now()) {
-            Box::pin(self.tend(room)).await;
+        if handle.has_due_commands(SystemTime::now()) {
+            Box::pin(self.maintain(handle)).await;
         }
-        self.order.commit(room, &command).await
+        self.order.commit(handle, &command).await
     }
 
     fn require_open(&self) -> Result<(), Error> {

@@ -1,4 +1,4 @@
-//! One connection's place in one room: what it is sent, and when.
+//! One connection's place in one session: what it is sent, and when.
 
 use std::{
     cell::LazyCell,
@@ -7,15 +7,17 @@ use std::{
 };
 
 use super::{
-    Broadcast, Commons, Delivery, Ending, Link, new_id,
+    Broadcast, Delivery, Ending, Link, Shared, new_id,
     queue::{Overflow, Queue},
 };
 use crate::{
     protocol::{Event, EventFilter, EventName, SyncError, frame},
-    session::{Applied, Change, Channel, Command, ConnectionId, Departure, Follower, Member, MemberId, Session, Terms},
+    session::{
+        Applied, Change, Channel, Command, ConnectionId, Departure, Follower, Session, Subscriber, SubscriberId, Terms,
+    },
 };
 
-/// A gRPC stream that follows every session, and is a member of none.
+/// A gRPC stream that follows every session, and is a subscriber of none.
 #[derive(Clone)]
 pub struct Watcher {
     pub connection: ConnectionId,
@@ -24,9 +26,9 @@ pub struct Watcher {
 }
 
 pub enum Role {
-    Socket(MemberId),
+    Socket(SubscriberId),
     /// It keeps its terms, to join once the hub is within reach.
-    Stream(MemberId, Box<Terms>),
+    Stream(SubscriberId, Box<Terms>),
     Watcher,
 }
 
@@ -57,9 +59,9 @@ impl Outlet {
         Self { connection, role, phase, queue, follower: Follower::new(events), last_heartbeat: Instant::now() }
     }
 
-    pub fn member(&self) -> Option<&MemberId> {
+    pub fn subscriber(&self) -> Option<&SubscriberId> {
         match &self.role {
-            Role::Socket(member) | Role::Stream(member, _) => Some(member),
+            Role::Socket(subscriber) | Role::Stream(subscriber, _) => Some(subscriber),
             Role::Watcher => None,
         }
     }
@@ -79,7 +81,7 @@ impl Outlet {
         implied: &LazyCell<Vec<Arc<Broadcast>>, impl FnOnce() -> Vec<Arc<Broadcast>>>,
     ) {
         let Applied { event: source, except, .. } = &event.applied;
-        if !self.is_flowing() || (except.is_some() && except.as_ref() == self.member()) {
+        if !self.is_flowing() || (except.is_some() && except.as_ref() == self.subscriber()) {
             return;
         }
         if self.follower.receives(source) {
@@ -94,39 +96,39 @@ impl Outlet {
     }
 
     /// Follows a change to the subscription of a socket.
-    pub fn follow_member(&mut self, change: Option<&Change>, session: &Session, commons: &Commons) {
+    pub fn follow_subscriber(&mut self, change: Option<&Change>, session: &Session, shared: &Shared) {
         let Role::Socket(id) = &self.role else { return };
-        let Some(member) = session.member(id) else {
+        let Some(subscriber) = session.subscriber(id) else {
             let reason = match change {
                 Some(Change::Unsubscribed { reason, .. }) => reason,
                 _ => "the subscription has ended",
             };
             return self.end(Ending::Denied(frame::denial(session.topic(), &self.follower.events, reason)));
         };
-        let is_ours = member.connection == Some(self.connection);
+        let is_ours = subscriber.connection == Some(self.connection);
         if matches!(self.phase, Phase::Pending) && is_ours {
             self.phase = Phase::Flowing;
-            self.confirm(member, session);
-            self.bring_up_to_date(session, commons);
-        } else if self.is_flowing() && !is_ours && member.connection.is_some() {
+            self.confirm(subscriber, session);
+            self.bring_up_to_date(session, shared);
+        } else if self.is_flowing() && !is_ours && subscriber.connection.is_some() {
             self.end(Ending::Replaced);
         } else if self.is_flowing() && matches!(change, Some(Change::Subscribed { .. })) {
-            let earlier = std::mem::replace(&mut self.follower.events, member.terms.events.clone());
-            self.confirm(member, session);
-            self.replay(session, commons, |name| earlier.wants(name));
+            let earlier = std::mem::replace(&mut self.follower.events, subscriber.terms.events.clone());
+            self.confirm(subscriber, session);
+            self.replay(session, shared, |name| earlier.wants(name));
         }
     }
 
     /// Sends a socket the closes that it may have missed, and then what is open.
-    pub fn bring_up_to_date(&mut self, session: &Session, commons: &Commons) {
-        let Some(member) = self.member().and_then(|id| session.member(id)) else { return };
-        self.follower = Follower::new(member.terms.events.clone());
-        for (position, ending) in session.missed_by(member) {
+    pub fn bring_up_to_date(&mut self, session: &Session, shared: &Shared) {
+        let Some(subscriber) = self.subscriber().and_then(|id| session.subscriber(id)) else { return };
+        self.follower = Follower::new(subscriber.terms.events.clone());
+        for (position, ending) in session.missed_by(subscriber) {
             if self.follower.events.wants(&ending.name) {
-                self.send(Broadcast::new(Applied { position, ..session.applied(ending.clone()) }, false, commons));
+                self.send(Broadcast::new(Applied { position, ..session.applied(ending.clone()) }, false, shared));
             }
         }
-        self.replay(session, commons, |_| false);
+        self.replay(session, shared, |_| false);
     }
 
     /// Tells a stream the state of its link, after a snapshot if that is live.
@@ -145,16 +147,16 @@ impl Outlet {
     }
 
     /// Sends a SyncError to this connection alone.
-    pub fn tell(&mut self, failure: &SyncError, session: &Session, commons: &Commons) {
+    pub fn tell(&mut self, failure: &SyncError, session: &Session, shared: &Shared) {
         let event =
-            failure.hub_event(new_id(), SystemTime::now(), session.topic().clone(), commons.settings.rules.profile);
-        self.send_own(event, session, commons);
+            failure.hub_event(new_id(), SystemTime::now(), session.topic().clone(), shared.settings.rules.profile);
+        self.send_own(event, session, shared);
     }
 
     /// Tells a socket that takes SyncErrors of a fault of the hub's.
-    pub fn warn(&mut self, diagnostics: &str, session: &Session, commons: &Commons) {
+    pub fn warn(&mut self, diagnostics: &str, session: &Session, shared: &Shared) {
         if self.is_socket() && self.is_flowing() && self.follower.events.wants(&EventName::SyncError) {
-            self.tell(&SyncError::without_event(&new_id(), "hub", diagnostics.into()), session, commons);
+            self.tell(&SyncError::without_event(&new_id(), "hub", diagnostics.into()), session, shared);
         }
     }
 
@@ -163,8 +165,8 @@ impl Outlet {
         self.is_socket() && !self.follower.events.wants(&EventName::SyncError)
     }
 
-    pub fn beat(&mut self, now: Instant, session: &Session, commons: &Commons) {
-        let period = commons.settings.heartbeat_interval;
+    pub fn beat(&mut self, now: Instant, session: &Session, shared: &Shared) {
+        let period = shared.settings.heartbeat_interval;
         if now >= self.last_heartbeat + period && self.is_flowing() && self.follower.events.wants(&EventName::Heartbeat)
         {
             // Counted from when it was due, so that ticks do not stretch the period.
@@ -172,29 +174,29 @@ impl Outlet {
             self.send_own(
                 frame::heartbeat(new_id(), SystemTime::now(), session.topic().clone(), period),
                 session,
-                commons,
+                shared,
             );
         }
     }
 
     /// What the session has yet to learn about this connection.
-    pub fn chore(&self, session: &Session) -> Option<Command> {
+    pub fn due(&self, session: &Session) -> Option<Command> {
         let connection = self.connection;
         match (&self.phase, &self.role) {
             (Phase::Departed(departure), _) => {
                 Some(Command::Disconnect { connection, departure: (**departure).clone() })
             }
-            (Phase::Flowing, Role::Stream(member, terms)) if session.member(member).is_none() => {
+            (Phase::Flowing, Role::Stream(subscriber, terms)) if session.subscriber(subscriber).is_none() => {
                 Some(Command::Subscribe {
-                    member: member.clone(),
+                    subscriber: subscriber.clone(),
                     terms: (**terms).clone(),
                     channel: Channel::Grpc,
                     connection: Some(connection),
                 })
             }
             // Other replicas took this one for dead.
-            (Phase::Flowing, Role::Socket(member)) if session.member(member)?.connection.is_none() => {
-                Some(Command::Restore { member: member.clone(), connection })
+            (Phase::Flowing, Role::Socket(subscriber)) if session.subscriber(subscriber)?.connection.is_none() => {
+                Some(Command::Restore { subscriber: subscriber.clone(), connection })
             }
             _ => None,
         }
@@ -219,20 +221,20 @@ impl Outlet {
         self.phase = Phase::Ended;
     }
 
-    fn confirm(&mut self, member: &Member, session: &Session) {
-        let lease = member.terms.lease_end.and_then(|end| end.duration_since(SystemTime::now()).ok());
+    fn confirm(&mut self, subscriber: &Subscriber, session: &Session) {
+        let lease = subscriber.terms.lease_end.and_then(|end| end.duration_since(SystemTime::now()).ok());
         let seconds = lease.unwrap_or_default().as_secs_f64().round().max(1.0) as u64;
-        self.push(Delivery::Confirmation(frame::confirmation(session.topic(), &member.terms.events, seconds)));
+        self.push(Delivery::Confirmation(frame::confirmation(session.topic(), &subscriber.terms.events, seconds)));
     }
 
-    fn replay(&mut self, session: &Session, commons: &Commons, had: impl Fn(&EventName) -> bool) {
+    fn replay(&mut self, session: &Session, shared: &Shared, had: impl Fn(&EventName) -> bool) {
         for open in self.follower.catch_up(session, had) {
-            self.send(Broadcast::new(Applied { opened: None, ..session.applied(open) }, false, commons));
+            self.send(Broadcast::new(Applied { opened: None, ..session.applied(open) }, false, shared));
         }
     }
 
-    fn send_own(&mut self, event: Event, session: &Session, commons: &Commons) {
-        self.send(Broadcast::new(session.applied(session.in_time(event)), false, commons));
+    fn send_own(&mut self, event: Event, session: &Session, shared: &Shared) {
+        self.send(Broadcast::new(session.applied(session.in_time(event)), false, shared));
     }
 
     fn send(&mut self, event: Arc<Broadcast>) {

@@ -6,12 +6,12 @@ use std::{
 };
 
 use super::{
-    Address, Attachment, Delivery, Ending, Endpoint, Feed, Hub, Link, Visit, new_id,
+    Address, Delivery, Ending, Endpoint, Hub, Inbox, Link, SessionGuard, SocketConnection, new_id,
     outlet::{Outlet, Phase, Role, Watcher},
 };
 use crate::{
     protocol::{Access, Error, EventFilter, EventName, Grant, Reason},
-    session::{Channel, Command, MemberId, Terms},
+    session::{Channel, Command, SubscriberId, Terms},
 };
 
 impl Hub {
@@ -35,13 +35,17 @@ impl Hub {
 
     pub async fn subscribe(self: &Arc<Self>, address: &Address, terms: Terms) -> Result<Endpoint, Error> {
         let endpoint = Endpoint::generate(address.key);
-        let subscribe =
-            Command::Subscribe { member: endpoint.member(), terms, channel: Channel::Websocket, connection: None };
-        self.commit(&self.visit(address), subscribe).await.map(|_| endpoint)
+        let subscribe = Command::Subscribe {
+            subscriber: endpoint.subscriber(),
+            terms,
+            channel: Channel::Websocket,
+            connection: None,
+        };
+        self.commit(&self.session(address), subscribe).await.map(|_| endpoint)
     }
 
     pub async fn renew(self: &Arc<Self>, address: &Address, endpoint: Endpoint, terms: Terms) -> Result<(), Error> {
-        self.commit(&self.visit(address), Command::Renew { member: endpoint.member(), terms }).await.map(drop)
+        self.commit(&self.session(address), Command::Renew { subscriber: endpoint.subscriber(), terms }).await.map(drop)
     }
 
     pub async fn unsubscribe(
@@ -50,29 +54,29 @@ impl Hub {
         endpoint: Endpoint,
         grant: &Grant,
     ) -> Result<(), Error> {
-        let unsubscribe = Command::Unsubscribe { member: endpoint.member(), scopes: grant.scopes.clone() };
-        self.commit(&self.visit(address), unsubscribe).await.map(drop)
+        let unsubscribe = Command::Unsubscribe { subscriber: endpoint.subscriber(), scopes: grant.scopes.clone() };
+        self.commit(&self.session(address), unsubscribe).await.map(drop)
     }
 
     pub async fn require_subscription(self: &Arc<Self>, endpoint: Endpoint) -> Result<(), Error> {
-        let room = self.visit_by(endpoint).await?;
-        let exists = self.read(&room.address, |session| session.member(&endpoint.member()).is_some()).await?;
+        let handle = self.session_of(endpoint).await?;
+        let exists = self.read(&handle.address, |session| session.subscriber(&endpoint.subscriber()).is_some()).await?;
         exists.then_some(()).ok_or_else(Error::unknown_endpoint)
     }
 
-    /// Attaches a socket. Its feed starts with the confirmation and what is open.
-    pub async fn connect(self: &Arc<Self>, endpoint: Endpoint) -> Result<Attachment, Error> {
-        let visit = self.visit_by(endpoint).await?;
-        let (room, member) = (Arc::clone(&visit), endpoint.member());
-        let feed = self.attach(visit, Channel::Websocket, Role::Socket(member.clone()), EventFilter::default());
-        self.commit(&room, Command::Connect { member: member.clone(), connection: feed.connection }).await?;
-        room.with_outlet(feed.connection, |outlet, _, _| {
+    /// Attaches a socket. Its inbox starts with the confirmation and what is open.
+    pub async fn connect(self: &Arc<Self>, endpoint: Endpoint) -> Result<SocketConnection, Error> {
+        let session = self.session_of(endpoint).await?;
+        let (handle, subscriber) = (Arc::clone(&session), endpoint.subscriber());
+        let inbox = self.attach(session, Channel::Websocket, Role::Socket(subscriber.clone()), EventFilter::default());
+        self.commit(&handle, Command::Connect { subscriber: subscriber.clone(), connection: inbox.connection }).await?;
+        handle.with_outlet(inbox.connection, |outlet, _, _| {
             if matches!(outlet.phase, Phase::Pending) {
                 outlet.end(Ending::Replaced);
             }
         });
         self.require_open()?;
-        Ok(Attachment { feed, room, member })
+        Ok(SocketConnection { inbox, handle, subscriber })
     }
 
     /// Starts a stream with a snapshot and the events after it, in one atomic step.
@@ -82,44 +86,48 @@ impl Hub {
         address: &Address,
         name: Option<Arc<str>>,
         events: EventFilter,
-    ) -> Result<Feed, Error> {
+    ) -> Result<Inbox, Error> {
         warn_of_misspellings(&events);
         let Grant { subject, scopes, .. } = Grant::anonymous();
         let terms = Terms { name, events: events.clone(), lease_end: None, subject, scopes };
-        let (visit, member) = (self.visit(address), MemberId(new_id()));
-        let room = Arc::clone(&visit);
-        let feed =
-            self.attach(visit, Channel::Grpc, Role::Stream(member.clone(), Box::new(terms.clone())), events.clone());
-        let join = Command::Subscribe { member, terms, channel: Channel::Grpc, connection: Some(feed.connection) };
+        let (session, subscriber) = (self.session(address), SubscriberId(new_id()));
+        let handle = Arc::clone(&session);
+        let inbox = self.attach(
+            session,
+            Channel::Grpc,
+            Role::Stream(subscriber.clone(), Box::new(terms.clone())),
+            events.clone(),
+        );
+        let join = Command::Subscribe { subscriber, terms, channel: Channel::Grpc, connection: Some(inbox.connection) };
         let joined = async {
-            self.order.follow(&room, &events).await?;
-            self.commit(&room, join).await
+            self.order.follow(&handle, &events).await?;
+            self.commit(&handle, join).await
         };
         unless_out_of_reach(joined.await)?;
-        room.with_outlet(feed.connection, |outlet, session, link| {
+        handle.with_outlet(inbox.connection, |outlet, session, link| {
             outlet.phase = Phase::Waiting;
             outlet.report_link(link, session);
         });
         self.require_open()?;
-        Ok(feed)
+        Ok(inbox)
     }
 
     /// Starts a stream of every session, present and future.
-    pub async fn follow_all(self: &Arc<Self>, events: EventFilter) -> Result<Feed, Error> {
+    pub async fn follow_all(self: &Arc<Self>, events: EventFilter) -> Result<Inbox, Error> {
         warn_of_misspellings(&events);
-        let feed = Feed::new(self, Channel::Grpc, None);
+        let inbox = Inbox::new(self, Channel::Grpc, None);
         let _expected = Expected::new(self);
         unless_out_of_reach(self.order.follow_all().await)?;
-        let watcher = Watcher { connection: feed.connection, events, queue: feed.queue.clone() };
+        let watcher = Watcher { connection: inbox.connection, events, queue: inbox.queue.clone() };
         let link = {
             let mut watchers = self.watchers.lock();
             watchers.list.push(watcher.clone());
             watchers.link.clone()
         };
-        let snapshots = self.rooms().into_iter().filter_map(|room| room.add_watcher(&watcher));
-        feed.queue.prepend(snapshots.chain([Delivery::Status(link)]).collect());
+        let snapshots = self.sessions().into_iter().filter_map(|handle| handle.add_watcher(&watcher));
+        inbox.queue.prepend(snapshots.chain([Delivery::Status(link)]).collect());
         self.require_open()?;
-        Ok(feed)
+        Ok(inbox)
     }
 
     /// Whether a stream follows every session, or is about to.
@@ -131,7 +139,7 @@ impl Hub {
     /// Tells the streams that follow every session, if this takes their link up or down.
     pub fn set_link(&self, link: Link) {
         if link == Link::Live && self.watchers.lock().link != link {
-            self.rooms().iter().for_each(|room| room.refresh_watchers());
+            self.sessions().iter().for_each(|handle| handle.refresh_watchers());
         }
         let mut watchers = self.watchers.lock();
         if (watchers.link == Link::Live) != (link == Link::Live) {
@@ -140,19 +148,19 @@ impl Hub {
         watchers.link = link;
     }
 
-    async fn visit_by(self: &Arc<Self>, endpoint: Endpoint) -> Result<Visit, Error> {
-        if let Some(visit) = self.visit_existing(endpoint.session) {
-            return Ok(visit);
+    async fn session_of(self: &Arc<Self>, endpoint: Endpoint) -> Result<SessionGuard, Error> {
+        if let Some(session) = self.existing_session(endpoint.session) {
+            return Ok(session);
         }
         let topic = self.order.topic_of(endpoint.session).await?.ok_or_else(Error::unknown_endpoint)?;
-        Ok(self.visit(&Address::new(topic, None)))
+        Ok(self.session(&Address::new(topic, None)))
     }
 
-    fn attach(self: &Arc<Self>, visit: Visit, channel: Channel, role: Role, events: EventFilter) -> Feed {
-        let room = Arc::clone(&visit);
-        let feed = Feed::new(self, channel, Some(visit));
-        room.add_outlet(Outlet::new(feed.connection, role, events, feed.queue.clone()));
-        feed
+    fn attach(self: &Arc<Self>, session: SessionGuard, channel: Channel, role: Role, events: EventFilter) -> Inbox {
+        let handle = Arc::clone(&session);
+        let inbox = Inbox::new(self, channel, Some(session));
+        handle.add_outlet(Outlet::new(inbox.connection, role, events, inbox.queue.clone()));
+        inbox
     }
 }
 
@@ -169,7 +177,7 @@ impl Default for Watchers {
     }
 }
 
-/// Keeps the hub watched while the rooms for a new watcher are being loaded.
+/// Keeps the hub watched while the sessions for a new watcher are being loaded.
 struct Expected<'a>(&'a Hub);
 
 impl<'a> Expected<'a> {

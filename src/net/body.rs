@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use crate::{
     protocol::{Error, EventLimits},
-    telemetry::{Budget, Tally},
+    telemetry::{Budget, GaugeShare},
 };
 
 #[derive(Clone)]
@@ -21,7 +21,7 @@ pub struct BodyReader {
 
 impl BodyReader {
     /// The body, and its share of the memory budget.
-    pub async fn read(&self, body: &mut Body) -> Result<(Bytes, Tally), Error> {
+    pub async fn read(&self, body: &mut Body) -> Result<(Bytes, GaugeShare), Error> {
         let late = || Error::invalid(format!("the body did not arrive within {:?}; send it again", self.timeout));
         timeout(self.timeout, self.collect(body)).await.map_err(|_| late())?
     }
@@ -34,7 +34,7 @@ impl BodyReader {
         let _ = timeout(self.timeout, drain).await;
     }
 
-    async fn collect(&self, body: &mut Body) -> Result<(Bytes, Tally), Error> {
+    async fn collect(&self, body: &mut Body) -> Result<(Bytes, GaugeShare), Error> {
         let check = |size| if size > self.limits.bytes { Err(self.limits.too_large()) } else { Ok(()) };
         check(usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX))?;
         let (mut share, mut collected) = (self.budget.request(), Vec::new());

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
 use super::{
-    Accepted, Change, Channel, Context, Member, MemberId, Replayed, Session, Switch, Terms,
+    Accepted, Change, Channel, Context, Replayed, Session, Subscriber, SubscriberId, Switch, Terms,
     identity::are_other_patients,
 };
 use crate::{
@@ -17,8 +17,8 @@ pub enum Effect {
     Broadcast(Applied),
     /// Contexts went away without an event.
     Discarded,
-    /// The subscription of this member began, changed, moved to another connection or ended.
-    Member(MemberId),
+    /// The subscription of this subscriber began, changed, moved to another connection or ended.
+    Subscriber(SubscriberId),
 }
 
 /// An event, with what the session knew once it was applied.
@@ -31,7 +31,7 @@ pub struct Applied {
     pub opened: Option<Arc<Context>>,
     /// For an update, what its DELETEs named.
     pub deleted: Vec<Reference>,
-    pub except: Option<MemberId>,
+    pub except: Option<SubscriberId>,
 }
 
 impl Session {
@@ -49,38 +49,38 @@ impl Session {
                 *self = Self::new(self.topic.clone());
                 had_contexts.then_some(Effect::Discarded)
             }
-            Change::Subscribed { member, terms, channel } => {
-                self.enrol(member, terms, *channel, at);
-                Some(Effect::Member(member.clone()))
+            Change::Subscribed { subscriber, terms, channel } => {
+                self.enrol(subscriber, terms, *channel, at);
+                Some(Effect::Subscriber(subscriber.clone()))
             }
-            Change::Connected { member, connection } => {
-                self.edit_member(member, |it| (it.connection, it.waiting_since) = (Some(*connection), None));
-                Some(Effect::Member(member.clone()))
+            Change::Connected { subscriber, connection } => {
+                self.edit_subscriber(subscriber, |it| (it.connection, it.waiting_since) = (Some(*connection), None));
+                Some(Effect::Subscriber(subscriber.clone()))
             }
-            Change::Confirmed { member, position, acknowledges } => {
-                self.edit_member(member, |it| {
+            Change::Confirmed { subscriber, position, acknowledges } => {
+                self.edit_subscriber(subscriber, |it| {
                     it.acknowledges |= acknowledges;
                     it.unconfirmed.retain(|ending| ending > position);
                 });
                 self.prune_endings();
                 None
             }
-            Change::Disconnected { member } => {
-                self.edit_member(member, |it| it.connection = None);
-                Some(Effect::Member(member.clone()))
+            Change::Disconnected { subscriber } => {
+                self.edit_subscriber(subscriber, |it| it.connection = None);
+                Some(Effect::Subscriber(subscriber.clone()))
             }
-            Change::Unsubscribed { member, .. } => {
-                let left = self.members.shift_remove(member);
+            Change::Unsubscribed { subscriber, .. } => {
+                let left = self.subscribers.shift_remove(subscriber);
                 self.prune_endings();
                 if left.is_none_or(|it| it.connection.is_none()) {
                     // A subscription that lapses unattended is no sign of life.
-                    return [Some(Effect::Member(member.clone())), None].into_iter().flatten();
+                    return [Some(Effect::Subscriber(subscriber.clone())), None].into_iter().flatten();
                 }
-                Some(Effect::Member(member.clone()))
+                Some(Effect::Subscriber(subscriber.clone()))
             }
         };
         self.last_active = at;
-        let abandoned = self.logged_out && !self.contexts.is_empty() && !self.has_connected_member();
+        let abandoned = self.logged_out && !self.contexts.is_empty() && !self.has_connected_subscriber();
         if abandoned {
             self.discard_contexts();
         }
@@ -207,8 +207,8 @@ impl Session {
         }
     }
 
-    fn enrol(&mut self, id: &MemberId, terms: &Terms, channel: Channel, at: SystemTime) {
-        let new = || Member {
+    fn enrol(&mut self, id: &SubscriberId, terms: &Terms, channel: Channel, at: SystemTime) {
+        let new = || Subscriber {
             id: id.clone(),
             terms: terms.clone(),
             channel,
@@ -217,22 +217,22 @@ impl Session {
             waiting_since: Some(at),
             unconfirmed: VecDeque::new(),
         };
-        self.members.entry(id.clone()).and_modify(|it| it.terms = terms.clone()).or_insert_with(new);
+        self.subscribers.entry(id.clone()).and_modify(|it| it.terms = terms.clone()).or_insert_with(new);
     }
 
-    fn edit_member(&mut self, id: &MemberId, edit: impl FnOnce(&mut Member)) {
-        self.members.get_mut(id).map(edit);
+    fn edit_subscriber(&mut self, id: &SubscriberId, edit: impl FnOnce(&mut Subscriber)) {
+        self.subscribers.get_mut(id).map(edit);
     }
 
-    /// A socket may be dead without anyone knowing yet, so connected members are owed it too.
+    /// A socket may be dead without anyone knowing yet, so connected subscribers are owed it too.
     fn keep_until_confirmed(&mut self, ending: &Event) {
-        for member in self.members.values_mut() {
-            let has_connected = member.channel == Channel::Websocket && member.waiting_since.is_none();
-            if has_connected && member.terms.events.wants(&ending.name) {
-                if member.unconfirmed.len() >= Member::MAX_UNCONFIRMED {
-                    member.unconfirmed.pop_front();
+        for subscriber in self.subscribers.values_mut() {
+            let has_connected = subscriber.channel == Channel::Websocket && subscriber.waiting_since.is_none();
+            if has_connected && subscriber.terms.events.wants(&ending.name) {
+                if subscriber.unconfirmed.len() >= Subscriber::MAX_UNCONFIRMED {
+                    subscriber.unconfirmed.pop_front();
                 }
-                member.unconfirmed.push_back(self.position);
+                subscriber.unconfirmed.push_back(self.position);
             }
         }
         self.endings.insert(self.position, ending.clone());
@@ -240,7 +240,7 @@ impl Session {
     }
 
     fn prune_endings(&mut self) {
-        let members = &self.members;
-        self.endings.retain(|position, _| members.values().any(|it| it.unconfirmed.contains(position)));
+        let subscribers = &self.subscribers;
+        self.endings.retain(|position, _| subscribers.values().any(|it| it.unconfirmed.contains(position)));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::{Channel, ConnectionId, MemberId, Rules, Terms};
+use super::{Channel, ConnectionId, Rules, SubscriberId, Terms};
 use crate::{
     fhir::Reference,
     protocol::{Error, Event, Fingerprint, Request, Scopes, SyncError},
@@ -13,37 +13,37 @@ pub enum Command {
     Publish(Request),
     /// Starts a subscription. A gRPC stream comes with its connection.
     Subscribe {
-        member: MemberId,
+        subscriber: SubscriberId,
         terms: Terms,
         channel: Channel,
         connection: Option<ConnectionId>,
     },
     Renew {
-        member: MemberId,
+        subscriber: SubscriberId,
         terms: Terms,
     },
     Unsubscribe {
-        member: MemberId,
+        subscriber: SubscriberId,
         scopes: Scopes,
     },
     Connect {
-        member: MemberId,
+        subscriber: SubscriberId,
         connection: ConnectionId,
     },
     /// Puts back a connection that was taken for lost, unless another has taken its place.
     Restore {
-        member: MemberId,
+        subscriber: SubscriberId,
         connection: ConnectionId,
     },
-    /// The member has received everything up to `position`.
+    /// The subscriber has received everything up to `position`.
     Confirm {
-        member: MemberId,
+        subscriber: SubscriberId,
         position: u64,
         acknowledges: bool,
     },
-    /// The member answered an event with an error status.
+    /// The subscriber answered an event with an error status.
     Refuse {
-        member: MemberId,
+        subscriber: SubscriberId,
         failure: SyncError,
     },
     Disconnect {
@@ -64,7 +64,7 @@ pub enum Departure {
 }
 
 /// What a decision needs from the world outside the session.
-pub struct Moment<'a> {
+pub struct Environment<'a> {
     pub rules: &'a Rules,
     pub now: SystemTime,
     /// Never gives the same id twice, across restarts too.
@@ -106,24 +106,24 @@ pub enum Change {
     /// A context made room for a new one.
     Evicted(Reference),
     Subscribed {
-        member: MemberId,
+        subscriber: SubscriberId,
         terms: Terms,
         channel: Channel,
     },
     Connected {
-        member: MemberId,
+        subscriber: SubscriberId,
         connection: ConnectionId,
     },
     Confirmed {
-        member: MemberId,
+        subscriber: SubscriberId,
         position: u64,
         acknowledges: bool,
     },
     Disconnected {
-        member: MemberId,
+        subscriber: SubscriberId,
     },
     Unsubscribed {
-        member: MemberId,
+        subscriber: SubscriberId,
         reason: String,
     },
     /// The whole session ran out of time.
@@ -138,7 +138,7 @@ pub struct Accepted {
     pub fingerprint: Option<Fingerprint>,
     pub dropped: Vec<Reference>,
     /// A SyncError about a subscriber goes to the others.
-    pub except: Option<MemberId>,
+    pub except: Option<SubscriberId>,
 }
 
 impl Accepted {

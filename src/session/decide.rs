@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{
-    Accepted, Answer, Change, Command, Content, Context, Decision, Moment, Session,
+    Accepted, Answer, Change, Command, Content, Context, Decision, Environment, Session,
     identity::{Guard, are_other_patients},
     merge,
 };
@@ -14,20 +14,24 @@ use crate::{
 
 impl Session {
     /// Checks `command` against the state, changing nothing.
-    pub fn decide(&self, command: &Command, moment: &Moment) -> Result<Decision, Error> {
+    pub fn decide(&self, command: &Command, env: &Environment) -> Result<Decision, Error> {
         match command {
-            Command::Publish(request) => self.publish(request, moment),
-            Command::Subscribe { member, terms, channel, connection } => {
-                self.subscribe(member, terms, *channel, *connection, moment)
+            Command::Publish(request) => self.publish(request, env),
+            Command::Subscribe { subscriber, terms, channel, connection } => {
+                self.subscribe(subscriber, terms, *channel, *connection, env)
             }
-            Command::Renew { member, terms } => self.renew(member, terms, moment),
-            Command::Unsubscribe { member, scopes } => self.unsubscribe(member, scopes),
-            Command::Connect { member, connection } => self.connect(member, *connection),
-            Command::Restore { member, connection } => Ok(self.restore(member, *connection)),
-            Command::Confirm { member, position, acknowledges } => Ok(self.confirm(member, *position, *acknowledges)),
-            Command::Refuse { member, failure } => Ok(Decision::from_iter([self.tell_others(member, failure, moment)])),
-            Command::Disconnect { connection, departure } => Ok(self.disconnect(*connection, departure, moment)),
-            Command::Expire => Ok(self.expired(moment.now, moment.rules).collect()),
+            Command::Renew { subscriber, terms } => self.renew(subscriber, terms, env),
+            Command::Unsubscribe { subscriber, scopes } => self.unsubscribe(subscriber, scopes),
+            Command::Connect { subscriber, connection } => self.connect(subscriber, *connection),
+            Command::Restore { subscriber, connection } => Ok(self.restore(subscriber, *connection)),
+            Command::Confirm { subscriber, position, acknowledges } => {
+                Ok(self.confirm(subscriber, *position, *acknowledges))
+            }
+            Command::Refuse { subscriber, failure } => {
+                Ok(Decision::from_iter([self.tell_others(subscriber, failure, env)]))
+            }
+            Command::Disconnect { connection, departure } => Ok(self.disconnect(*connection, departure, env)),
+            Command::Expire => Ok(self.expired(env.now, env.rules).collect()),
         }
     }
 
@@ -52,7 +56,7 @@ impl Session {
         }
     }
 
-    fn publish(&self, request: &Request, moment: &Moment) -> Result<Decision, Error> {
+    fn publish(&self, request: &Request, env: &Environment) -> Result<Decision, Error> {
         if let Some(answer) = self.retries.answer(request.fingerprint) {
             return Ok(Decision {
                 changes: self.resend_of(request).map(|_| Change::Resent).into_iter().collect(),
@@ -63,18 +67,18 @@ impl Session {
         if matches!(request.event.action(), Action::Update(..)) && request.event.version.is_none() {
             return Err(Error::version_missing(origin));
         }
-        self.require_known(request, moment)?;
+        self.require_known(request, env)?;
         let mut changes = Vec::new();
         let mut accepted = Accepted::new(self.in_time(self.completed(request)?));
         match request.event.action() {
-            Action::Open(anchor) => changes.extend(self.open(anchor, &mut accepted.event, origin, moment)?),
-            Action::Close(anchor) if moment.rules.is_ira() => drop(self.require_open(anchor, origin)?),
-            Action::Update(anchor, update) => self.update(anchor, update, &mut accepted.event, origin, moment)?,
-            Action::Select(anchor, selection) => self.select(anchor, selection, &mut accepted, origin, moment)?,
+            Action::Open(anchor) => changes.extend(self.open(anchor, &mut accepted.event, origin, env)?),
+            Action::Close(anchor) if env.rules.is_ira() => drop(self.require_open(anchor, origin)?),
+            Action::Update(anchor, update) => self.update(anchor, update, &mut accepted.event, origin, env)?,
+            Action::Select(anchor, selection) => self.select(anchor, selection, &mut accepted, origin, env)?,
             Action::Close(_) | Action::Notify => {}
         }
         if !self.is_relieved_by(&accepted.event) {
-            (moment.admit)(accepted.event.size())?;
+            (env.admit)(accepted.event.size())?;
         }
         accepted.fingerprint = Some(request.fingerprint);
         let answer = accepted.answer();
@@ -88,16 +92,16 @@ impl Session {
         anchor: &Reference,
         event: &mut Event,
         origin: Origin,
-        moment: &Moment,
+        env: &Environment,
     ) -> Result<Option<Change>, Error> {
         let resumed = self.context(anchor);
         if let Some(context) = resumed {
             Guard { first_opened: context.first_opened(), origin }.check_entries(event)?;
         }
-        let evicted = self.to_evict_for(anchor, moment.rules.max_contexts)?;
+        let evicted = self.to_evict_for(anchor, env.rules.max_contexts)?;
         let freed = resumed.map(|it| it.opened.size()).or(evicted.map(Context::size));
-        self.require_room(event.size(), freed.unwrap_or(0), moment)?;
-        event.version = Some((moment.new_id)());
+        self.require_room(event.size(), freed.unwrap_or(0), env)?;
+        event.version = Some((env.new_id)());
         event.prior_version = None;
         Ok(evicted.map(|context| Change::Evicted(context.anchor.clone())))
     }
@@ -120,7 +124,7 @@ impl Session {
         update: &Update,
         event: &mut Event,
         origin: Origin,
-        moment: &Moment,
+        env: &Environment,
     ) -> Result<(), Error> {
         let context = self.require_open(anchor, origin)?;
         let deleted = context.deleted_by(update);
@@ -128,7 +132,7 @@ impl Session {
         if !deleted.is_empty() {
             ensure_distinct("updates.entry", edited())?;
         }
-        if !moment.rules.suspended_updates && self.is_behind_another_patient(context) {
+        if !env.rules.suspended_updates && self.is_behind_another_patient(context) {
             return Err(Reason::ContextNotCurrent.because(format!(
                 "{} is suspended while another patient's context is current; update it once it is opened again",
                 anchor_field(origin)
@@ -145,17 +149,13 @@ impl Session {
         let implied = merge::implied_puts(context, event, |reference| in_bundle.contains(reference));
         let added = update.puts().chain(&implied).map(Content::size_of).sum();
         let replaced = edited().chain(implied.iter().map(|put| &put.reference));
-        self.require_room(
-            added,
-            replaced.filter_map(|it| context.content.get(it)).map(Content::size_of).sum(),
-            moment,
-        )?;
+        self.require_room(added, replaced.filter_map(|it| context.content.get(it)).map(Content::size_of).sum(), env)?;
 
         if !implied.is_empty() {
             *event = compose::append_puts(event, &implied)?;
         }
         event.prior_version = context.version.clone();
-        event.version = Some((moment.new_id)());
+        event.version = Some((env.new_id)());
         Ok(())
     }
 
@@ -165,7 +165,7 @@ impl Session {
         selection: &[Reference],
         accepted: &mut Accepted,
         origin: Origin,
-        moment: &Moment,
+        env: &Environment,
     ) -> Result<(), Error> {
         let context = self.require_open(anchor, origin)?;
         if self.current.as_ref() != Some(anchor) {
@@ -177,8 +177,8 @@ impl Session {
         if event.version.is_some() {
             require_version(context, event, origin)?;
         }
-        self.require_room(Context::selection_size(selection), Context::selection_size(&context.selection), moment)?;
-        if moment.rules.is_ira() {
+        self.require_room(Context::selection_size(selection), Context::selection_size(&context.selection), env)?;
+        if env.rules.is_ira() {
             accepted.dropped = selection.iter().filter(|it| !context.knows(it)).cloned().collect();
         }
         if !accepted.dropped.is_empty() {
@@ -203,10 +203,9 @@ impl Session {
         other.is_some_and(|current| are_other_patients(current.opened_with_patient(), context.opened_with_patient()))
     }
 
-    fn require_known(&self, request: &Request, moment: &Moment) -> Result<(), Error> {
+    fn require_known(&self, request: &Request, env: &Environment) -> Result<(), Error> {
         use crate::protocol::Verb::{Select, Update};
-        let needs_session =
-            moment.rules.is_ira() || matches!(request.event.name, EventName::Anchored(_, Update | Select));
+        let needs_session = env.rules.is_ira() || matches!(request.event.name, EventName::Anchored(_, Update | Select));
         if self.is_known() || !needs_session {
             return Ok(());
         }
@@ -225,8 +224,8 @@ impl Session {
         })
     }
 
-    pub(super) fn require_room(&self, added: usize, freed: usize, moment: &Moment) -> Result<(), Error> {
-        let max = moment.rules.max_bytes;
+    pub(super) fn require_room(&self, added: usize, freed: usize, env: &Environment) -> Result<(), Error> {
+        let max = env.rules.max_bytes;
         if added <= freed || self.size() + added - freed <= max {
             return Ok(());
         }

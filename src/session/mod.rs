@@ -11,8 +11,6 @@ mod context;
 mod decide;
 mod follower;
 mod identity;
-mod member;
-mod membership;
 mod merge;
 mod mirror;
 #[cfg(test)]
@@ -20,6 +18,8 @@ mod model_test;
 mod retries;
 mod rules;
 pub mod stored;
+mod subscriber;
+mod subscribing;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -28,15 +28,15 @@ use std::{
 };
 
 pub use apply::{Applied, Effect};
-pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Moment};
+pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Environment};
 pub use content::Content;
 pub use context::Context;
 pub use follower::Follower;
 use indexmap::IndexMap;
-pub use member::{Channel, ConnectionId, Member, MemberId, Terms};
 pub use mirror::Fit;
 use retries::Retries;
 pub use rules::Rules;
+pub use subscriber::{Channel, ConnectionId, Subscriber, SubscriberId, Terms};
 
 use crate::{
     fhir::{RawJson, Reference},
@@ -58,8 +58,8 @@ pub struct Session {
     latest_switch: Option<Switch>,
     /// Nothing was opened since a logout.
     logged_out: bool,
-    members: IndexMap<MemberId, Member>,
-    /// The closes and logouts that some member may have missed, by position.
+    subscribers: IndexMap<SubscriberId, Subscriber>,
+    /// The closes and logouts that some subscriber may have missed, by position.
     endings: BTreeMap<u64, Event>,
     retries: Retries,
     /// How many events there have been.
@@ -104,7 +104,7 @@ impl Session {
             latest_open_time: None,
             latest_switch: None,
             logged_out: false,
-            members: IndexMap::new(),
+            subscribers: IndexMap::new(),
             endings: BTreeMap::new(),
             retries: Retries::default(),
             position: 0,
@@ -128,12 +128,12 @@ impl Session {
         self.context(self.current.as_ref()?)
     }
 
-    pub fn member(&self, id: &MemberId) -> Option<&Member> {
-        self.members.get(id)
+    pub fn subscriber(&self, id: &SubscriberId) -> Option<&Subscriber> {
+        self.subscribers.get(id)
     }
 
-    pub fn members(&self) -> impl Iterator<Item = &Member> {
-        self.members.values()
+    pub fn subscribers(&self) -> impl Iterator<Item = &Subscriber> {
+        self.subscribers.values()
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -144,14 +144,14 @@ impl Session {
         }
     }
 
-    /// The closes and logouts that `member` has not confirmed, with their positions.
-    pub fn missed_by<'a>(&'a self, member: &'a Member) -> impl Iterator<Item = (u64, &'a Event)> {
-        member.unconfirmed.iter().filter_map(|position| Some((*position, self.endings.get(position)?)))
+    /// The closes and logouts that `subscriber` has not confirmed, with their positions.
+    pub fn missed_by<'a>(&'a self, subscriber: &'a Subscriber) -> impl Iterator<Item = (u64, &'a Event)> {
+        subscriber.unconfirmed.iter().filter_map(|position| Some((*position, self.endings.get(position)?)))
     }
 
     /// Whether it has a subscription or a context.
     pub fn is_known(&self) -> bool {
-        !self.members.is_empty() || !self.contexts.is_empty()
+        !self.subscribers.is_empty() || !self.contexts.is_empty()
     }
 
     /// Whether nothing would be lost by forgetting it.
@@ -162,12 +162,12 @@ impl Session {
     /// An estimate of the memory that it takes.
     pub fn size(&self) -> usize {
         const BOOKKEEPING: usize = 1024;
-        let members: usize = self.members().map(Member::size).sum();
+        let subscribers: usize = self.subscribers().map(Subscriber::size).sum();
         let endings: usize = self.endings.values().map(Event::size).sum();
         // An open is counted with its context.
         let switch = self.latest_switch.iter().filter(|it| it.event.name.is_ending());
         let switch: usize = switch.map(|it| it.event.size()).sum();
-        BOOKKEEPING + self.context_bytes + members + endings + switch + self.retries.size()
+        BOOKKEEPING + self.context_bytes + subscribers + endings + switch + self.retries.size()
     }
 
     /// Subscribers ignore an event that is older than their context, so a sender's slow clock would
@@ -179,7 +179,7 @@ impl Session {
         event
     }
 
-    pub fn has_connected_member(&self) -> bool {
-        self.members().any(|member| member.connection.is_some())
+    pub fn has_connected_subscriber(&self) -> bool {
+        self.subscribers().any(|subscriber| subscriber.connection.is_some())
     }
 }

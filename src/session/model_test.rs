@@ -12,7 +12,7 @@ use proptest::{
 };
 use serde_json::{Value, json};
 
-use super::{Channel, Command, ConnectionId, MemberId, Moment, Rules, Session, Terms, stored};
+use super::{Channel, Command, ConnectionId, Environment, Rules, Session, SubscriberId, Terms, stored};
 use crate::{
     fhir::RawJson,
     protocol::{EventLimits, Profile, Reason, Request, Scopes},
@@ -170,25 +170,25 @@ proptest! {
         let (mut model, mut session, mut replica) = (Model::default(), Session::new("t".into()), Session::new("t".into()));
         let (mut accepted, serial) = (Vec::new(), Cell::new(0));
         let new_id = || Arc::from(format!("v{}", serial.get()));
-        let moment = Moment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &new_id, admit: &|_| Ok(()) };
+        let env = Environment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &new_id, admit: &|_| Ok(()) };
         for step in steps {
             serial.set(serial.get() + 1);
             if let Step::Retry(index) = &step {
                 if !accepted.is_empty() {
                     let (event, version) = index.get(&accepted);
-                    let decision = session.decide(&publish(event), &moment).unwrap();
+                    let decision = session.decide(&publish(event), &env).unwrap();
                     prop_assert!(decision.changes.is_empty() && decision.answer.version == *version);
                 }
                 continue;
             }
             let event = model.event(&step, serial.get());
-            let decision = session.decide(&publish(&event), &moment).map_err(|error| error.reason);
+            let decision = session.decide(&publish(&event), &env).map_err(|error| error.reason);
             prop_assert_eq!(decision.as_ref().err().copied(), model.step(&step, serial.get(), &new_id()).err());
             if let Ok(decision) = decision {
                 accepted.push((event, decision.answer.version));
                 for change in &decision.changes {
-                    session.apply(change, moment.now).for_each(drop);
-                    replica.apply(&stored(stored::Change::from(change)).try_into().unwrap(), moment.now).for_each(drop);
+                    session.apply(change, env.now).for_each(drop);
+                    replica.apply(&stored(stored::Change::from(change)).try_into().unwrap(), env.now).for_each(drop);
                 }
             }
             prop_assert_eq!(&Model::of(&session), &model);
@@ -199,18 +199,18 @@ proptest! {
 
 #[test]
 fn a_connection_that_was_taken_for_lost_never_displaces_its_successor() {
-    let (mut session, member) = (Session::new("t".into()), MemberId("m".into()));
-    let moment = Moment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &|| "id".into(), admit: &|_| Ok(()) };
+    let (mut session, subscriber) = (Session::new("t".into()), SubscriberId("m".into()));
+    let env = Environment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &|| "id".into(), admit: &|_| Ok(()) };
     let [lost, successor] = [1, 2].map(|process| ConnectionId { process, serial: 0 });
     let terms =
         Terms { name: None, events: Default::default(), lease_end: None, subject: "".into(), scopes: Scopes::all() };
     for command in [
-        Command::Subscribe { member: member.clone(), terms, channel: Channel::Websocket, connection: None },
-        Command::Restore { member: member.clone(), connection: successor },
-        Command::Restore { member: member.clone(), connection: lost },
+        Command::Subscribe { subscriber: subscriber.clone(), terms, channel: Channel::Websocket, connection: None },
+        Command::Restore { subscriber: subscriber.clone(), connection: successor },
+        Command::Restore { subscriber: subscriber.clone(), connection: lost },
     ] {
-        let changes = session.decide(&command, &moment).unwrap().changes;
-        changes.iter().for_each(|change| session.apply(change, moment.now).for_each(drop));
+        let changes = session.decide(&command, &env).unwrap().changes;
+        changes.iter().for_each(|change| session.apply(change, env.now).for_each(drop));
     }
-    assert_eq!(session.member(&member).unwrap().connection, Some(successor));
+    assert_eq!(session.subscriber(&subscriber).unwrap().connection, Some(successor));
 }

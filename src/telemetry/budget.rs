@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Metrics, Tally};
+use super::{GaugeShare, Metrics};
 use crate::protocol::{Error, Reason};
 
 /// The gauges of the three kinds of memory are its ledger.
@@ -25,12 +25,12 @@ impl Budget {
     }
 
     /// A share for a request that is still being read.
-    pub fn request(&self) -> Tally {
-        Tally::new(&self.metrics.request_bytes, 0)
+    pub fn request(&self) -> GaugeShare {
+        GaugeShare::new(&self.metrics.request_bytes, 0)
     }
 
     /// Grows a request's share to `bytes`. A small one always fits: it may be a close.
-    pub fn grow(&self, request: &mut Tally, bytes: usize) -> Result<(), Error> {
+    pub fn grow(&self, request: &mut GaugeShare, bytes: usize) -> Result<(), Error> {
         if bytes > Self::SMALL_EVENT {
             self.require_more(bytes, bytes.saturating_sub(request.get()))?;
         }
@@ -39,7 +39,7 @@ impl Budget {
     }
 
     /// A share for a reply of this size.
-    pub fn reserve(&self, bytes: usize) -> Result<Tally, Error> {
+    pub fn reserve(&self, bytes: usize) -> Result<GaugeShare, Error> {
         let mut share = self.request();
         self.grow(&mut share, bytes).map(|()| share)
     }

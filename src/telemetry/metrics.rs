@@ -117,16 +117,16 @@ impl Counters {
 
 /// One owner's share of a gauge, taken back when it is dropped.
 #[derive(Debug)]
-pub struct Tally {
+pub struct GaugeShare {
     gauge: Gauge,
     share: i64,
 }
 
-impl Tally {
+impl GaugeShare {
     pub fn new(gauge: &Gauge, share: usize) -> Self {
-        let mut tally = Self { gauge: gauge.clone(), share: 0 };
-        tally.set(share);
-        tally
+        let mut new = Self { gauge: gauge.clone(), share: 0 };
+        new.set(share);
+        new
     }
 
     /// A further share of the same gauge.
@@ -138,7 +138,7 @@ impl Tally {
     pub fn attach_to(self, bytes: Bytes) -> Bytes {
         struct Counted {
             bytes: Bytes,
-            _share: Tally,
+            _share: GaugeShare,
         }
         impl AsRef<[u8]> for Counted {
             fn as_ref(&self) -> &[u8] {
@@ -160,7 +160,7 @@ impl Tally {
     }
 }
 
-impl Drop for Tally {
+impl Drop for GaugeShare {
     fn drop(&mut self) {
         self.set(0);
     }

@@ -8,5 +8,5 @@ mod stderr;
 
 pub use budget::Budget;
 pub use log::{Audit, LogFormat, LogLevel, start_logging};
-pub use metrics::{Metrics, Tally};
+pub use metrics::{GaugeShare, Metrics};
 pub use stderr::flush_log;

@@ -14,96 +14,95 @@ use crate::{
     session::{Accepted, Answer},
 };
 
-const MAX_OWED: usize = 1024;
+const MAX_POSTINGS: usize = 1024;
 
 #[derive(Clone, Debug)]
-pub enum Verdict {
+pub enum Outcome {
     Echoed(Answer),
     /// A SyncError named the event first. These are its diagnostics.
     Disputed(String),
 }
 
 /// One posted event. A retry of its request finds it again, and posts the very same bytes.
-pub struct Owed {
+pub struct Posting {
     pub event: Event,
     /// The connection that was live when it was first posted.
     pub connection: u64,
     pub posts: AtomicUsize,
-    pub verdict: watch::Sender<Option<Verdict>>,
+    pub outcome: watch::Sender<Option<Outcome>>,
     fingerprint: Fingerprint,
     posted: Instant,
 }
 
 pub struct Echoes {
-    owed: Mutex<Vec<Arc<Owed>>>,
+    posting: Mutex<Vec<Arc<Posting>>>,
     /// How long an event whose outcome is unknown is remembered.
     patience: Duration,
 }
 
 impl Echoes {
     pub fn new(patience: Duration) -> Self {
-        Self { owed: Mutex::default(), patience }
+        Self { posting: Mutex::default(), patience }
     }
 
     /// The entry of an earlier attempt whose outcome is unknown.
-    pub fn find(&self, fingerprint: Fingerprint) -> Option<Arc<Owed>> {
-        self.owed.lock().iter().find(|it| it.fingerprint == fingerprint).cloned()
+    pub fn find(&self, fingerprint: Fingerprint) -> Option<Arc<Posting>> {
+        self.posting.lock().iter().find(|it| it.fingerprint == fingerprint).cloned()
     }
 
-    pub fn expect(&self, event: Event, fingerprint: Fingerprint, connection: u64) -> Result<Arc<Owed>, Error> {
-        let mut owed = self.pruned();
-        if let Some(twin) = owed.iter().find(|it| it.fingerprint == fingerprint) {
+    pub fn expect(&self, event: Event, fingerprint: Fingerprint, connection: u64) -> Result<Arc<Posting>, Error> {
+        let mut posting = self.pruned();
+        if let Some(twin) = posting.iter().find(|it| it.fingerprint == fingerprint) {
             return Ok(twin.clone());
-        } else if owed.len() >= MAX_OWED {
-            return Err(
-                Reason::LimitReached.because(format!("the hub has yet to answer {MAX_OWED} events of this session"))
-            );
+        } else if posting.len() >= MAX_POSTINGS {
+            return Err(Reason::LimitReached
+                .because(format!("the hub has yet to answer {MAX_POSTINGS} events of this session")));
         }
-        let new = Arc::new(Owed {
+        let new = Arc::new(Posting {
             event,
             connection,
             posts: AtomicUsize::new(0),
-            verdict: watch::Sender::new(None),
+            outcome: watch::Sender::new(None),
             fingerprint,
             posted: Instant::now(),
         });
-        owed.push(new.clone());
+        posting.push(new.clone());
         Ok(new)
     }
 
-    pub fn forget(&self, settled: &Arc<Owed>) {
-        self.owed.lock().retain(|it| !Arc::ptr_eq(it, settled));
+    pub fn forget(&self, settled: &Arc<Posting>) {
+        self.posting.lock().retain(|it| !Arc::ptr_eq(it, settled));
     }
 
-    pub fn is_any_owed(&self) -> bool {
+    pub fn is_any_awaited(&self) -> bool {
         !self.pruned().is_empty()
     }
 
-    /// `event` as the session is to record it, and the verdict to give once that is done.
-    pub fn recognise(&self, event: Event) -> (Accepted, Option<(Arc<Owed>, Verdict)>) {
+    /// `event` as the session is to record it, and the outcome to give once that is done.
+    pub fn recognise(&self, event: Event) -> (Accepted, Option<(Arc<Posting>, Outcome)>) {
         let mut accepted = Accepted::new(event);
-        let mut owed = self.owed.lock();
-        if let Some(index) = owed.iter().position(|it| is_echo(&accepted.event, &it.event)) {
-            let echoed = owed.remove(index);
+        let mut posting = self.posting.lock();
+        if let Some(index) = posting.iter().position(|it| is_echo(&accepted.event, &it.event)) {
+            let echoed = posting.remove(index);
             accepted.dropped = dropped(&echoed.event, &accepted.event);
             // A mere relay of an update is no answer to repeat.
             accepted.fingerprint =
                 Some(echoed.fingerprint).filter(|_| !is_unchecked(&echoed.event, &accepted.answer()));
-            let verdict = Verdict::Echoed(accepted.answer());
-            return (accepted, Some((echoed, verdict)));
+            let outcome = Outcome::Echoed(accepted.answer());
+            return (accepted, Some((echoed, outcome)));
         }
         let failure = (accepted.event.name == EventName::SyncError).then(|| SyncError::read(&accepted.event));
         let disputed = failure.and_then(|failure| {
-            let named = owed.iter().find(|it| *it.event.id == *failure.event_id)?;
-            Some((named.clone(), Verdict::Disputed(failure.diagnostics)))
+            let named = posting.iter().find(|it| *it.event.id == *failure.event_id)?;
+            Some((named.clone(), Outcome::Disputed(failure.diagnostics)))
         });
         (accepted, disputed)
     }
 
-    fn pruned(&self) -> parking_lot::MutexGuard<'_, Vec<Arc<Owed>>> {
-        let mut owed = self.owed.lock();
-        owed.retain(|it| it.posted.elapsed() < self.patience || Arc::strong_count(it) > 1);
-        owed
+    fn pruned(&self) -> parking_lot::MutexGuard<'_, Vec<Arc<Posting>>> {
+        let mut posting = self.posting.lock();
+        posting.retain(|it| it.posted.elapsed() < self.patience || Arc::strong_count(it) > 1);
+        posting
     }
 }
 

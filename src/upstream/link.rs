@@ -11,11 +11,11 @@ use super::{
     client::{HubClient, quote},
     mirror::{Cause, Mirror},
     socket::Socket,
-    tether::{State, Tether, Wish},
+    subscription::{CatchUp, State, Subscription},
 };
 use crate::{
     protocol::{Error, EventFilter, EventName, Notice, Reason},
-    telemetry::Tally,
+    telemetry::GaugeShare,
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -23,12 +23,12 @@ const MAX_BACKOFF: Duration = Duration::from_secs(5);
 /// A link that lasted this long was sound: its next failure is a first one.
 const SETTLED: Duration = Duration::from_secs(10);
 
-pub async fn run(tether: Arc<Tether>, wishes: Receiver<Wish>, client: Arc<HubClient>) {
+pub async fn run(subscription: Arc<Subscription>, catch_ups: Receiver<CatchUp>, client: Arc<HubClient>) {
     let mut link = Link {
-        mirror: Mirror::new(tether.clone(), client.clone()),
-        tether: tether.clone(),
+        mirror: Mirror::new(subscription.clone(), client.clone()),
+        subscription: subscription.clone(),
         client,
-        wishes,
+        catch_ups,
         usual: Vec::new(),
         asked: EventFilter::default(),
         endpoint: None,
@@ -36,20 +36,20 @@ pub async fn run(tether: Arc<Tether>, wishes: Receiver<Wish>, client: Arc<HubCli
         connections: 0,
     };
     let mut socket = None;
-    if let Some(error) = tether.left.run_until_cancelled(link.keep_up(&mut socket)).await {
+    if let Some(error) = subscription.left.run_until_cancelled(link.keep_up(&mut socket)).await {
         link.log("the hub ended a subscription", &error);
-        tether.set(State::Ended(error));
+        subscription.set(State::Ended(error));
     }
-    link.wishes.close();
-    link.turn_wishes_down();
+    link.catch_ups.close();
+    link.refuse_catch_ups();
     link.leave(socket).await;
 }
 
 struct Link {
-    tether: Arc<Tether>,
+    subscription: Arc<Subscription>,
     client: Arc<HubClient>,
     mirror: Mirror,
-    wishes: Receiver<Wish>,
+    catch_ups: Receiver<CatchUp>,
     usual: Vec<EventName>,
     asked: EventFilter,
     endpoint: Option<String>,
@@ -80,26 +80,26 @@ impl Link {
                 None if error.reason == Reason::HubUnavailable => error,
                 None => return error,
             };
-            if self.tether.connection().is_some() || backoff == FIRST_BACKOFF {
+            if self.subscription.connection().is_some() || backoff == FIRST_BACKOFF {
                 self.log("the hub is out of reach", &error);
             }
-            self.tether.set(State::Down(error));
-            self.turn_wishes_down();
+            self.subscription.set(State::Down(error));
+            self.refuse_catch_ups();
             if let Some(lost) = socket.take() {
                 self.mirror.settle_echoes(lost.inbox);
             }
             sleep(FIRST_BACKOFF.mul_f64(fastrand::f64()) + FIRST_BACKOFF / 2).await;
             let rest = (backoff - FIRST_BACKOFF).mul_f64(0.45 + fastrand::f64() / 2.0);
-            let _ = tokio::time::timeout(rest, self.tether.hurry.notified()).await;
+            let _ = tokio::time::timeout(rest, self.subscription.hurry.notified()).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
         }
     }
 
     /// Joins, and follows the hub until something fails.
-    async fn serve(&mut self, slot: &mut Option<Socket>, counted: &mut Tally) -> Result<Infallible, Error> {
+    async fn serve(&mut self, slot: &mut Option<Socket>, counted: &mut GaugeShare) -> Result<Infallible, Error> {
         self.usual = self.client.usual_events().await?;
         let endpoint = self.subscribe(self.events(), self.endpoint.clone()).await?;
-        let connected = Socket::connect(endpoint, &self.client, &self.tether.room).await;
+        let connected = Socket::connect(endpoint, &self.client, &self.subscription.handle).await;
         let socket = slot.insert(connected?);
         self.connections += 1;
         self.resync(socket, Cause::Joined(self.connections)).await?;
@@ -108,7 +108,7 @@ impl Link {
             self.work_off(socket).await?;
             tokio::select! {
                 step = socket.step() => step?,
-                Some(wish) = self.wishes.recv() => self.grant_wishes(wish, socket).await?,
+                Some(request) = self.catch_ups.recv() => self.answer_catch_ups(request, socket).await?,
                 () = sleep_until(self.renew_at) => self.renew(socket, self.asked.clone(), Cause::Renewed).await?,
             }
         }
@@ -129,8 +129,8 @@ impl Link {
         socket.drain().await?;
         self.read_confirmations(socket)?;
         let arrived_before = socket.inbox.len();
-        let max_bytes = self.tether.room.commons.settings.rules.max_bytes * 2;
-        let current = socket.during(self.client.current(&self.tether.room.address, max_bytes)).await??;
+        let max_bytes = self.subscription.handle.shared.settings.rules.max_bytes * 2;
+        let current = socket.during(self.client.current(&self.subscription.handle.address, max_bytes)).await??;
         socket.drain().await?;
         self.read_confirmations(socket)?;
         self.mirror.reconcile(cause, current, &mut socket.inbox, arrived_before);
@@ -141,15 +141,16 @@ impl Link {
     fn read_confirmations(&mut self, socket: &mut Socket) -> Result<(), Error> {
         socket.inbox.retain(|notice| {
             let Notice::Confirmation { events, lease_seconds } = notice else { return true };
-            self.tether.grant(events.clone().unwrap_or(self.asked.clone()));
+            self.subscription.grant(events.clone().unwrap_or(self.asked.clone()));
             self.schedule_renewal(lease_seconds.map_or(Duration::MAX, Duration::from_secs));
             false
         });
         socket.inbox.iter().find_map(|notice| self.denial(notice)).map_or(Ok(()), Err)
     }
 
-    async fn grant_wishes(&mut self, first: Wish, socket: &mut Socket) -> Result<(), Error> {
-        let wishes: Vec<_> = [first].into_iter().chain(std::iter::from_fn(|| self.wishes.try_recv().ok())).collect();
+    async fn answer_catch_ups(&mut self, first: CatchUp, socket: &mut Socket) -> Result<(), Error> {
+        let catch_ups: Vec<_> =
+            [first].into_iter().chain(std::iter::from_fn(|| self.catch_ups.try_recv().ok())).collect();
         let (events, mut outcome) = (self.events(), Ok(()));
         let added: Vec<_> = events.names().filter(|name| !self.asked.wants(name)).collect();
         if !added.is_empty() {
@@ -157,19 +158,19 @@ impl Link {
             let cause = if added.iter().any(|name| name.switches_context()) { Cause::Gap } else { Cause::Renewed };
             match self.renew(socket, events.clone(), cause).await {
                 Err(error) if [Reason::RejectedByHub, Reason::InvalidRequest].contains(&error.reason) => {
-                    self.tether.want_only(&self.asked);
+                    self.subscription.want_only(&self.asked);
                     outcome = Err(error);
                 }
                 renewed => renewed?,
             }
         }
-        if wishes.iter().any(|wish| wish.refetch) {
+        if catch_ups.iter().any(|request| request.refetch) {
             self.resync(socket, Cause::Doubt).await
         } else {
             socket.drain().await
         }?;
         self.work_off(socket).await?;
-        wishes.into_iter().for_each(|wish| drop(wish.done.send(outcome.clone())));
+        catch_ups.into_iter().for_each(|request| drop(request.done.send(outcome.clone())));
         Ok(())
     }
 
@@ -179,11 +180,13 @@ impl Link {
         if is_same_endpoint(&endpoint, &socket.endpoint) {
             return if cause == Cause::Gap { self.resync(socket, cause).await } else { Ok(()) };
         }
-        let mut old = std::mem::replace(socket, Socket::connect(endpoint, &self.client, &self.tether.room).await?);
+        let mut old =
+            std::mem::replace(socket, Socket::connect(endpoint, &self.client, &self.subscription.handle).await?);
         let is_whole = old.drain().await.is_ok();
         let mut carried = std::mem::take(&mut old.inbox);
         carried.retain(|notice| matches!(notice, Notice::Event(_) | Notice::Unreadable { .. }));
-        let (client, address, asked) = (self.client.clone(), self.tether.room.address.clone(), self.asked.clone());
+        let (client, address, asked) =
+            (self.client.clone(), self.subscription.handle.address.clone(), self.asked.clone());
         tokio::spawn(async move {
             client.unsubscribe(&address, &asked, &old.endpoint).await;
             old.close().await;
@@ -199,7 +202,7 @@ impl Link {
 
     /// Renews `endpoint` if the hub still knows it, and otherwise subscribes anew.
     async fn subscribe(&mut self, events: EventFilter, endpoint: Option<String>) -> Result<String, Error> {
-        let address = &self.tether.room.address;
+        let address = &self.subscription.handle.address;
         let mut outcome = self.client.subscribe(address, &events, endpoint.as_deref()).await;
         let is_forgotten = |error: &Error| [Reason::InvalidRequest, Reason::RejectedByHub].contains(&error.reason);
         if endpoint.is_some() && outcome.as_ref().is_err_and(is_forgotten) {
@@ -208,13 +211,13 @@ impl Link {
         // A session that was joined before is worth waiting for.
         let endpoint = outcome.map_err(|error| match error.reason {
             Reason::LimitReached | Reason::RejectedByHub
-                if self.connections > 0 && self.tether.connection().is_none() =>
+                if self.connections > 0 && self.subscription.connection().is_none() =>
             {
                 Error::unavailable(error.message)
             }
             _ => error,
         })?;
-        self.tether.grant(events.clone());
+        self.subscription.grant(events.clone());
         (self.asked, self.endpoint) = (events, Some(endpoint.clone()));
         self.schedule_renewal(Duration::MAX);
         Ok(endpoint)
@@ -222,7 +225,7 @@ impl Link {
 
     async fn leave(&self, socket: Option<Socket>) {
         if let Some(endpoint) = &self.endpoint {
-            self.client.unsubscribe(&self.tether.room.address, &self.asked, endpoint).await;
+            self.client.unsubscribe(&self.subscription.handle.address, &self.asked, endpoint).await;
         }
         if let Some(socket) = socket {
             socket.close().await;
@@ -231,7 +234,7 @@ impl Link {
 
     fn events(&self) -> EventFilter {
         let mut names = self.usual.clone();
-        names.extend(self.tether.wanted().into_iter().filter(|name| !self.usual.contains(name)));
+        names.extend(self.subscription.wanted().into_iter().filter(|name| !self.usual.contains(name)));
         // A hub may know an event by one spelling only.
         let spelling = |name: &EventName| {
             self.client.settings.events.spelling(name).cloned().unwrap_or_else(|| name.to_string().into())
@@ -246,22 +249,23 @@ impl Link {
 
     fn denial(&self, notice: &Notice) -> Option<Error> {
         let Notice::Denial { reason } = notice else { return None };
-        let words = quote(reason, &[self.endpoint.as_deref().unwrap_or_default(), &self.tether.room.address.topic]);
+        let words =
+            quote(reason, &[self.endpoint.as_deref().unwrap_or_default(), &self.subscription.handle.address.topic]);
         Some(Reason::RejectedByHub.because(format!("the hub denied the subscription: {words}")))
     }
 
-    fn turn_wishes_down(&mut self) {
-        while self.wishes.try_recv().is_ok() {}
+    fn refuse_catch_ups(&mut self) {
+        while self.catch_ups.try_recv().is_ok() {}
     }
 
-    fn count_as(&self, state: &str) -> Tally {
-        Tally::new(&self.tether.room.commons.metrics.upstream_links(&self.client.settings.name, state), 1)
+    fn count_as(&self, state: &str) -> GaugeShare {
+        GaugeShare::new(&self.subscription.handle.shared.metrics.upstream_links(&self.client.settings.name, state), 1)
     }
 
     /// An error that quotes the hub is logged by its reason alone.
     fn log(&self, what: &str, error: &Error) {
         let cause = error.message.split_once(": \"").map_or(error.message.as_str(), |(ours, _)| ours);
-        tracing::warn!(hub = self.client.settings.name, session = %self.tether.room.address.key, reason = error.reason.name(), cause, "{what}");
+        tracing::warn!(hub = self.client.settings.name, session = %self.subscription.handle.address.key, reason = error.reason.name(), cause, "{what}");
     }
 }
 

@@ -1,11 +1,11 @@
-//! Keeps a room like the hub's session, from its events and from get-context.
+//! Keeps our copy of a session like the hub's, from its events and from get-context.
 
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
 use super::{
     client::HubClient,
-    echo::{Owed, Verdict},
-    tether::{State, Tether},
+    echo::{Outcome, Posting},
+    subscription::{State, Subscription},
 };
 use crate::{
     protocol::{Action, Current, Error, Event, EventName, Fingerprint, Notice, Reason},
@@ -30,14 +30,14 @@ pub enum Cause {
 }
 
 pub struct Mirror {
-    tether: Arc<Tether>,
+    subscription: Arc<Subscription>,
     client: Arc<HubClient>,
     recent: VecDeque<Fingerprint>,
 }
 
 impl Mirror {
-    pub fn new(tether: Arc<Tether>, client: Arc<HubClient>) -> Self {
-        Self { tether, client, recent: VecDeque::new() }
+    pub fn new(subscription: Arc<Subscription>, client: Arc<HubClient>) -> Self {
+        Self { subscription, client, recent: VecDeque::new() }
     }
 
     /// Applies events in turn, until one calls for a fetch.
@@ -58,9 +58,9 @@ impl Mirror {
                 cause = Some(Cause::Opened);
             }
         }
-        let commons = &self.tether.room.commons;
-        let size = self.tether.room.read(Session::size);
-        if size > commons.settings.rules.max_bytes * 2 || (size > 1 << 20 && commons.budget.is_overdrawn()) {
+        let shared = &self.subscription.handle.shared;
+        let size = self.subscription.handle.read(Session::size);
+        if size > shared.settings.rules.max_bytes * 2 || (size > 1 << 20 && shared.budget.is_overdrawn()) {
             return Err(Reason::LimitReached.because("the hub's session is larger than the sidecar may hold"));
         }
         Ok(cause)
@@ -90,21 +90,21 @@ impl Mirror {
             earlier.into_iter().partition(|it| matches!(it, Notice::Event(event) if is_stateless(event)));
         stateless.into_iter().rev().for_each(|notice| inbox.push_front(notice));
 
-        let room = self.tether.room.clone();
-        let mut verdicts = Vec::new();
-        is_stale |= room.rewrite(|session| {
+        let handle = self.subscription.handle.clone();
+        let mut outcomes = Vec::new();
+        is_stale |= handle.rewrite(|session| {
             if let Cause::Joined(_) = cause {
                 session.forget_contexts();
             }
-            verdicts.extend(folded.into_iter().filter_map(|notice| self.fold(notice, session)));
+            outcomes.extend(folded.into_iter().filter_map(|notice| self.fold(notice, session)));
             current.is_some_and(|current| self.adopt(&current, cause == Cause::Opened && !is_stale, session))
         });
         match cause {
-            Cause::Joined(connection) => self.tether.set(State::Live(connection)),
-            _ if is_stale => room.resynchronise(),
+            Cause::Joined(connection) => self.subscription.set(State::Live(connection)),
+            _ if is_stale => handle.resynchronise(),
             _ => {}
         }
-        verdicts.into_iter().for_each(give);
+        outcomes.into_iter().for_each(give);
     }
 
     /// Puts what an old socket carried before what its successor has, leaving out repeats.
@@ -112,8 +112,8 @@ impl Mirror {
     pub fn merge(&self, mut carried: VecDeque<Notice>, inbox: &mut VecDeque<Notice>) -> bool {
         let known: Vec<_> = events(&carried).map(identity).chain(self.recent.iter().copied()).collect();
         let is_open_here = |event: &Event| {
-            self.tether
-                .room
+            self.subscription
+                .handle
                 .read(|session| Some(session.context(event.action().anchor()?)?.opened.id == event.id))
                 .unwrap_or(false)
         };
@@ -128,12 +128,12 @@ impl Mirror {
 
     /// Tells the calls whose echoes arrived just before their socket was lost.
     pub fn settle_echoes(&self, inbox: VecDeque<Notice>) {
-        events(&inbox).filter_map(|event| self.tether.echoes.recognise(event.clone()).1).for_each(give);
+        events(&inbox).filter_map(|event| self.subscription.echoes.recognise(event.clone()).1).for_each(give);
     }
 
     /// Applies an event and sends it to streams. It comes back if it does not fit.
     fn pass_on(&mut self, notice: Notice) -> Result<(), Box<Notice>> {
-        let room = self.tether.room.clone();
+        let handle = self.subscription.handle.clone();
         let event = match notice {
             Notice::Event(event) => event,
             Notice::Unreadable {
@@ -142,24 +142,24 @@ impl Mirror {
             } => return Err(notice.into()),
             _ => return Ok(()),
         };
-        let fit = room.read(|session| session.fit(&event));
+        let fit = handle.read(|session| session.fit(&event));
         if fit == Fit::Gap {
             return Err(Notice::Event(event).into());
         }
         self.remember(&event);
-        let (accepted, verdict) = self.tether.echoes.recognise(event);
+        let (accepted, outcome) = self.subscription.echoes.recognise(event);
         if fit == Fit::Next {
-            room.apply(
-                &room.read(|session| session.mirrored(accepted, room.commons.settings.rules.max_contexts)),
+            handle.apply(
+                &handle.read(|session| session.mirrored(accepted, handle.shared.settings.rules.max_contexts)),
                 SystemTime::now(),
             );
         }
-        verdict.into_iter().for_each(give);
+        outcome.into_iter().for_each(give);
         Ok(())
     }
 
     /// Applies an event and tells nobody.
-    fn fold(&mut self, notice: Notice, session: &mut Session) -> Option<(Arc<Owed>, Verdict)> {
+    fn fold(&mut self, notice: Notice, session: &mut Session) -> Option<(Arc<Posting>, Outcome)> {
         let event = match notice {
             Notice::Event(event) => event,
             Notice::Unreadable { name: Some(name), .. } if name.switches_context() || name.is_ending() => {
@@ -169,11 +169,11 @@ impl Mirror {
             _ => return None,
         };
         self.remember(&event);
-        let (accepted, verdict) = self.tether.echoes.recognise(event);
-        for change in session.mirrored(accepted, self.tether.room.commons.settings.rules.max_contexts) {
+        let (accepted, outcome) = self.subscription.echoes.recognise(event);
+        for change in session.mirrored(accepted, self.subscription.handle.shared.settings.rules.max_contexts) {
             session.apply(&change, SystemTime::now()).for_each(drop);
         }
-        verdict
+        outcome
     }
 
     /// Returns whether streams would see a difference.
@@ -231,6 +231,6 @@ fn identity(event: &Event) -> Fingerprint {
     Fingerprint::of(event.id.as_bytes()).and(event.name.kind().as_bytes()).and(event.timestamp.text().as_bytes())
 }
 
-fn give((owed, verdict): (Arc<Owed>, Verdict)) {
-    owed.verdict.send_replace(Some(verdict));
+fn give((posting, outcome): (Arc<Posting>, Outcome)) {
+    posting.outcome.send_replace(Some(outcome));
 }

@@ -1,7 +1,7 @@
 //! Somebody else's hub orders the events. The sidecar is one ordinary subscriber there.
 //!
-//! Each room that is in use has a [`Tether`] and a task behind it, which subscribes, mirrors the
-//! hub's events into the room and reconnects. A call posts its event and waits for the echo.
+//! Each session that is in use has a [`Subscription`] and a task behind it, which subscribes, mirrors the
+//! hub's events into the session and reconnects. A call posts its event and waits for the echo.
 
 mod client;
 mod credentials;
@@ -10,7 +10,7 @@ mod link;
 mod mirror;
 mod publish;
 mod socket;
-mod tether;
+mod subscription;
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,12 +18,12 @@ use client::HubClient;
 pub use credentials::{ClientAuth, Credentials, OAuthClient, Secret};
 use dashmap::DashMap;
 use futures_util::future::BoxFuture;
-use tether::Tether;
+use subscription::Subscription;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
 use crate::{
-    hub::{Link, Order, Outcome, Room, SessionKey},
+    hub::{Link, Order, Outcome, SessionHandle, SessionKey},
     protocol::{Error, EventFilter, EventName, Reason},
     session::{Answer, Command, Session},
 };
@@ -50,37 +50,41 @@ pub struct UpstreamSettings {
 
 pub struct Upstream {
     client: Arc<HubClient>,
-    tethers: DashMap<SessionKey, Arc<Tether>>,
+    subscriptions: DashMap<SessionKey, Arc<Subscription>>,
     tasks: TaskTracker,
 }
 
 impl Upstream {
     pub fn new(settings: UpstreamSettings) -> Self {
-        Self { client: Arc::new(HubClient::new(settings)), tethers: DashMap::new(), tasks: TaskTracker::new() }
+        Self { client: Arc::new(HubClient::new(settings)), subscriptions: DashMap::new(), tasks: TaskTracker::new() }
     }
 
-    /// The room's tether, which will ask the hub for `events` too.
-    fn tether<'a>(&self, room: &Arc<Room>, events: impl Iterator<Item = &'a EventName>) -> Result<Arc<Tether>, Error> {
-        let key = room.address.key;
-        if let Some(tether) = self.tethers.get(&key).filter(|it| !it.has_ended()) {
-            return tether.want(events).map(|()| tether.clone());
+    /// The session's subscription, which will ask the hub for `events` too.
+    fn subscription<'a>(
+        &self,
+        handle: &Arc<SessionHandle>,
+        events: impl Iterator<Item = &'a EventName>,
+    ) -> Result<Arc<Subscription>, Error> {
+        let key = handle.address.key;
+        if let Some(subscription) = self.subscriptions.get(&key).filter(|it| !it.has_ended()) {
+            return subscription.want(events).map(|()| subscription.clone());
         }
-        let max = room.commons.settings.max_sessions;
-        if self.tethers.len() >= max {
+        let max = handle.shared.settings.max_sessions;
+        if self.subscriptions.len() >= max {
             return Err(Reason::LimitReached.because(format!("the sidecar has joined {max} sessions; try again later")));
-        } else if [".", ".."].contains(&&*room.address.topic) {
+        } else if [".", ".."].contains(&&*handle.address.topic) {
             return Err(Error::invalid("topic cannot be `.` or `..` on an upstream hub: no URL can hold it"));
         }
-        let (new, wishes) = Tether::new(room.clone());
+        let (new, catch_ups) = Subscription::new(handle.clone());
         new.want(events)?;
-        let mut tether = self.tethers.entry(key).or_insert_with(|| new.clone());
-        if tether.has_ended() || Arc::ptr_eq(&tether, &new) {
-            *tether = new.clone();
-            self.tasks.spawn(link::run(new, wishes, self.client.clone()));
+        let mut subscription = self.subscriptions.entry(key).or_insert_with(|| new.clone());
+        if subscription.has_ended() || Arc::ptr_eq(&subscription, &new) {
+            *subscription = new.clone();
+            self.tasks.spawn(link::run(new, catch_ups, self.client.clone()));
         } else {
-            tether.want(new.wanted().iter())?;
+            subscription.want(new.wanted().iter())?;
         }
-        Ok(tether.clone())
+        Ok(subscription.clone())
     }
 
     async fn within_timeout<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
@@ -95,32 +99,33 @@ impl Upstream {
 }
 
 impl Order for Upstream {
-    fn commit<'a>(&'a self, room: &'a Arc<Room>, command: &'a Command) -> Outcome<'a, Answer> {
+    fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer> {
         Box::pin(async move {
-            let Command::Publish(request) = command else { return room.commit_locally(command) };
-            if let Some(answer) = room.read(|session| session.settled_answer(request)) {
+            let Command::Publish(request) = command else { return handle.commit_locally(command) };
+            if let Some(answer) = handle.read(|session| session.settled_answer(request)) {
                 return Ok(answer);
             }
-            let tether = self.tether(room, [&request.event.name].into_iter())?;
-            self.within_timeout(publish::publish(&self.client, &tether, request)).await
+            let subscription = self.subscription(handle, [&request.event.name].into_iter())?;
+            self.within_timeout(publish::publish(&self.client, &subscription, request)).await
         })
     }
 
-    fn catch_up<'a>(&'a self, room: &'a Arc<Room>) -> Outcome<'a, ()> {
+    fn catch_up<'a>(&'a self, handle: &'a Arc<SessionHandle>) -> Outcome<'a, ()> {
         Box::pin(self.within_timeout(async {
-            let tether = self.tether(room, [].into_iter())?;
-            tether.until_live().await?;
+            let subscription = self.subscription(handle, [].into_iter())?;
+            subscription.until_live().await?;
             // The hub may have moved on by an open that the sidecar does not hear of.
-            tether.refetch().await
+            subscription.refetch().await
         }))
     }
 
-    fn follow<'a>(&'a self, room: &'a Arc<Room>, events: &'a EventFilter) -> Outcome<'a, ()> {
+    fn follow<'a>(&'a self, handle: &'a Arc<SessionHandle>, events: &'a EventFilter) -> Outcome<'a, ()> {
         Box::pin(self.within_timeout(async {
-            let tether = self.tether(room, events.names())?;
-            tether.until_live().await?;
-            tether.catch_up().await?;
-            if events.is_empty() || events.names().any(|name| tether.hears(name) || *name == EventName::Heartbeat) {
+            let subscription = self.subscription(handle, events.names())?;
+            subscription.until_live().await?;
+            subscription.catch_up().await?;
+            if events.is_empty() || events.names().any(|name| subscription.hears(name) || *name == EventName::Heartbeat)
+            {
                 return Ok(());
             }
             Err(Reason::UnsupportedByHub.because("the hub grants none of the requested events"))
@@ -137,19 +142,20 @@ impl Order for Upstream {
         Link::Down("the hub has not been joined yet".into())
     }
 
-    /// The room outlives its subscription for as long as it can answer retries.
-    fn release(&self, room: &Room) -> bool {
-        let is_done =
-            |tether: &Tether| tether.has_ended() || (room.idle_for() > LINGER && !tether.echoes.is_any_owed());
-        if let Some(tether) = self.tethers.get(&room.address.key).filter(|it| is_done(it)) {
-            tether.leave();
+    /// The session outlives its subscription for as long as it can answer retries.
+    fn release(&self, handle: &SessionHandle) -> bool {
+        let is_done = |subscription: &Subscription| {
+            subscription.has_ended() || (handle.idle_for() > LINGER && !subscription.echoes.is_any_awaited())
+        };
+        if let Some(subscription) = self.subscriptions.get(&handle.address.key).filter(|it| is_done(it)) {
+            subscription.leave();
         }
-        self.tethers.remove_if(&room.address.key, |_, tether| tether.has_ended());
-        !self.tethers.contains_key(&room.address.key) && room.read(Session::is_blank)
+        self.subscriptions.remove_if(&handle.address.key, |_, subscription| subscription.has_ended());
+        !self.subscriptions.contains_key(&handle.address.key) && handle.read(Session::is_blank)
     }
 
     fn close(&self) -> BoxFuture<'_, ()> {
-        self.tethers.iter().for_each(|tether| tether.leave());
+        self.subscriptions.iter().for_each(|subscription| subscription.leave());
         self.tasks.close();
         Box::pin(self.tasks.wait())
     }

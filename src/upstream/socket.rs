@@ -14,10 +14,10 @@ use url::Url;
 
 use super::client::{HubClient, out_of_reach};
 use crate::{
-    hub::Room,
+    hub::SessionHandle,
     net::Stream,
     protocol::{Error, EventLimits, EventName, Notice, Reason, frame},
-    telemetry::Tally,
+    telemetry::GaugeShare,
 };
 
 pub struct Socket {
@@ -26,9 +26,9 @@ pub struct Socket {
     /// What has arrived and has not been dealt with.
     pub inbox: VecDeque<Notice>,
     /// What arrived since the inbox was last empty.
-    backlog: Tally,
+    backlog: GaugeShare,
     stream: WebSocketStream<Stream>,
-    room: Arc<Room>,
+    handle: Arc<SessionHandle>,
     limits: EventLimits,
     ping_interval: Duration,
     step_timeout: Duration,
@@ -40,8 +40,8 @@ pub struct Socket {
 
 impl Socket {
     /// The endpoint is the socket's credential: no token goes with it.
-    pub async fn connect(endpoint: String, client: &HubClient, room: &Arc<Room>) -> Result<Self, Error> {
-        let usual = room.commons.settings.events;
+    pub async fn connect(endpoint: String, client: &HubClient, handle: &Arc<SessionHandle>) -> Result<Self, Error> {
+        let usual = handle.shared.settings.events;
         // A hub adds to an event before it sends it on.
         let limits = EventLimits { bytes: usual.bytes * 2, depth: usual.depth + 4, ..usual };
         let stream = timeout(client.step_timeout(), open(&endpoint, client, limits.bytes)).await;
@@ -50,8 +50,8 @@ impl Socket {
             stream: stream.map_err(|_| out_of_reach("its WebSocket did not open in time"))??,
             endpoint,
             inbox: VecDeque::new(),
-            backlog: room.commons.budget.request(),
-            room: room.clone(),
+            backlog: handle.shared.budget.request(),
+            handle: handle.clone(),
             limits,
             ping_interval,
             step_timeout: client.step_timeout(),
@@ -127,11 +127,11 @@ impl Socket {
             return Ok(());
         }
         let waiting = if self.inbox.is_empty() { 0 } else { self.backlog.get() };
-        if waiting > self.room.commons.settings.max_queue_bytes {
+        if waiting > self.handle.shared.settings.max_queue_bytes {
             return Err(out_of_reach("it sent more than the sidecar could keep up with"));
         }
         self.backlog.set(if self.inbox.is_empty() { 0 } else { waiting + 256 + message.as_payload().len() });
-        let notice = Notice::read(message.as_payload(), &self.room.address.topic, &self.limits);
+        let notice = Notice::read(message.as_payload(), &self.handle.address.topic, &self.limits);
         match &notice {
             // Streams that ask for heartbeats get the sidecar's own.
             Notice::Event(event) if event.name == EventName::Heartbeat => return Ok(()),

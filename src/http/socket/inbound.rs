@@ -28,37 +28,38 @@ impl Socket {
         if let Some(status) = acknowledgement.refusal {
             let failure =
                 self.failure(&sent.id, &sent.name, |who| format!("{who} answered {} with status {status}", sent.name));
-            if let Err(error) = Box::pin(self.attachment.refuse(failure)).await {
-                tracing::warn!(session = %self.attachment.room.address.key, reason = error.reason.name(), "cannot send a SyncError");
+            if let Err(error) = Box::pin(self.connection.refuse(failure)).await {
+                tracing::warn!(session = %self.connection.handle.address.key, reason = error.reason.name(), "cannot send a SyncError");
             }
         }
     }
 
     async fn publish(&mut self, json: &RawJson, members: &Object<'_>) {
         let mut audit = Audit::new("websocket", "publish");
-        audit.session = Some(self.attachment.room.address.key);
+        audit.session = Some(self.connection.handle.address.key);
         let outcome = self.try_publish(json, &mut audit).await;
-        audit.record(&self.edge.hub.commons.metrics, outcome.as_ref().err());
+        audit.record(&self.edge.hub.shared.metrics, outcome.as_ref().err());
 
         let short = |text: Option<std::borrow::Cow<'_, str>>| {
             text.as_deref().unwrap_or("unknown").chars().take(256).collect::<String>()
         };
         let name = EventName::parse(&short(members.object("event").and_then(|it| it.string("hub.event"))));
         if let Some(error) = outcome.err().filter(|_| name != EventName::SyncError) {
-            self.attachment.tell(&self.failure(&short(members.string("id")), &name, |_| error.to_string()));
+            self.connection.tell(&self.failure(&short(members.string("id")), &name, |_| error.to_string()));
         }
     }
 
     async fn try_publish(&mut self, json: &RawJson, audit: &mut Audit) -> Result<(), Error> {
-        let terms = self.attachment.subscription(|member| member.terms.clone()).ok_or_else(Error::unknown_endpoint)?;
+        let terms =
+            self.connection.subscription(|subscriber| subscriber.terms.clone()).ok_or_else(Error::unknown_endpoint)?;
         audit.who = Some(terms.subject);
         let settings = self.edge.hub.settings();
         let request = Request::read(json, &settings.events, settings.rules.profile)?;
         audit.action = request.event.name.kind();
-        if request.event.topic != self.attachment.room.address.topic {
+        if request.event.topic != self.connection.handle.address.topic {
             return Err(Error::invalid("event.hub.topic must be the topic that this socket subscribed to"));
         }
         terms.scopes.require(&request.event.name, Access::Write)?;
-        self.attachment.publish(request).await.map(drop)
+        self.connection.publish(request).await.map(drop)
     }
 }

@@ -35,14 +35,14 @@ impl HttpEdge {
             self.hub.require_subscription(endpoint).await?;
             return Err(Error::invalid("hub.channel.endpoint takes a WebSocket (version 13); connect to it as one"));
         };
-        let attachment = Box::pin(self.hub.connect(endpoint)).await?;
+        let connection = Box::pin(self.hub.connect(endpoint)).await?;
         if self.authenticator.is_some() {
-            audit.who = attachment.subscription(|member| member.terms.subject.clone());
+            audit.who = connection.subscription(|subscriber| subscriber.terms.subject.clone());
         }
         let edge = self.clone();
         self.drain.connections.spawn(async move {
             if let Some(wire) = Wire::take_over(upgrade, &edge.bodies).await {
-                Socket::new(edge, wire, attachment).run().await;
+                Socket::new(edge, wire, connection).run().await;
             }
         });
         let headers = [(header::CONNECTION, "upgrade"), (header::UPGRADE, "websocket")];

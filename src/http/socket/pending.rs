@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::{
     protocol::{Event, EventName, Profile},
-    telemetry::Tally,
+    telemetry::GaugeShare,
 };
 
 pub struct Sent {
@@ -24,13 +24,13 @@ pub struct Pending {
     profile: Profile,
     /// Whether the subscriber has ever acknowledged. Several real clients never do.
     pub acknowledges: bool,
-    counted: Tally,
+    counted: GaugeShare,
 }
 
 impl Pending {
     const CAPACITY: usize = 1024;
 
-    pub fn new(profile: Profile, acknowledges: bool, counted: Tally) -> Self {
+    pub fn new(profile: Profile, acknowledges: bool, counted: GaugeShare) -> Self {
         Self { sent: VecDeque::new(), profile, acknowledges, counted }
     }
 

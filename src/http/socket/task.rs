@@ -17,10 +17,10 @@ use super::{
 };
 use crate::{
     http::HttpEdge,
-    hub::{Attachment, Delivery, Ending},
+    hub::{Delivery, Ending, SocketConnection},
     protocol::{EventName, Reason, SyncError},
     session::Departure,
-    telemetry::Tally,
+    telemetry::GaugeShare,
 };
 
 /// How long a socket that is being closed has to read what is left.
@@ -28,7 +28,7 @@ const LINGER: Duration = Duration::from_secs(10);
 
 pub struct Socket {
     pub edge: Arc<HttpEdge>,
-    pub attachment: Attachment,
+    pub connection: SocketConnection,
     pub pending: Pending,
     wire: Wire,
     /// Set for the next ping or the next deadline, whichever is first.
@@ -47,15 +47,15 @@ enum Step {
 }
 
 impl Socket {
-    pub fn new(edge: Arc<HttpEdge>, wire: Wire, attachment: Attachment) -> Self {
-        let acknowledges = attachment.subscription(|member| member.acknowledges).unwrap_or(false);
-        let counted = Tally::new(&edge.hub.commons.metrics.pending_acknowledgements, 0);
+    pub fn new(edge: Arc<HttpEdge>, wire: Wire, connection: SocketConnection) -> Self {
+        let acknowledges = connection.subscription(|subscriber| subscriber.acknowledges).unwrap_or(false);
+        let counted = GaugeShare::new(&edge.hub.shared.metrics.pending_acknowledgements, 0);
         let pending = Pending::new(edge.hub.settings().rules.profile, acknowledges, counted);
         let next_ping = Instant::now() + edge.settings.ping_interval;
         let timer = Box::pin(sleep_until(next_ping));
         Self {
             edge,
-            attachment,
+            connection,
             pending,
             wire,
             timer,
@@ -75,7 +75,7 @@ impl Socket {
                 Step::Read(Inbound::Ping) => {}
                 Step::Read(Inbound::Gone(farewell)) => return Box::pin(self.part(farewell)).await,
                 Step::Timer if self.keep_time() => {}
-                Step::Timer => return self.attachment.depart(Departure::Abnormal("stopped answering pings")),
+                Step::Timer => return self.connection.depart(Departure::Abnormal("stopped answering pings")),
                 Step::Ended(ending) => break ending,
             }
         };
@@ -89,12 +89,12 @@ impl Socket {
         }
         if position > self.last_confirmed || is_first_acknowledgement {
             self.last_confirmed = self.last_confirmed.max(position);
-            Box::pin(self.attachment.confirm(position, self.pending.acknowledges)).await;
+            Box::pin(self.connection.confirm(position, self.pending.acknowledges)).await;
         }
     }
 
     pub fn failure(&self, id: &str, name: &EventName, describe: impl FnOnce(&str) -> String) -> SyncError {
-        let subscriber = self.attachment.name();
+        let subscriber = self.connection.name();
         SyncError { event_id: id.into(), event_name: name.to_string(), diagnostics: describe(&subscriber), subscriber }
     }
 
@@ -122,12 +122,12 @@ impl Socket {
                 Poll::Ready(Err(farewell)) => return Poll::Ready(self.last_words(context, farewell)),
                 Poll::Pending => break,
             }
-            match ready!(self.attachment.feed.poll_next(context)) {
+            match ready!(self.connection.inbox.poll_next(context)) {
                 Ok(delivery) => self.send(delivery),
                 Err(ending) => return Poll::Ready(Step::Ended(ending)),
             }
         }
-        self.attachment.feed.poll_ending(context).map(Step::Ended)
+        self.connection.inbox.poll_ending(context).map(Step::Ended)
     }
 
     /// A write fails once the peer has left, and its close frame may still be waiting to be read.
@@ -164,7 +164,7 @@ impl Socket {
         if let Some(Sent { id, name, .. }) = self.pending.oldest_owed().filter(|it| it.deadline <= now) {
             let limit = self.edge.settings.ack_timeout;
             let failure = self.failure(id, name, |who| format!("{who} did not acknowledge {name} within {limit:?}"));
-            self.attachment.depart(Departure::Unresponsive(failure));
+            self.connection.depart(Departure::Unresponsive(failure));
             self.timer.as_mut().reset(now + LINGER);
             return true;
         }
@@ -189,7 +189,7 @@ impl Socket {
         if !self.pending.acknowledges && !matches!(farewell, Farewell::Broken | Farewell::Excessive) {
             self.confirm(self.last_ending, false).await;
         }
-        self.attachment.depart(match farewell {
+        self.connection.depart(match farewell {
             Farewell::Normal => Departure::Normal,
             Farewell::OtherCode => Departure::Abnormal("closed its connection with an error"),
             Farewell::HungUp | Farewell::Broken => Departure::Abnormal("lost its connection"),
@@ -203,7 +203,7 @@ impl Socket {
     /// The hub has ended the connection.
     async fn finish(&mut self, ending: Ending) {
         while poll_fn(|context| self.wire.poll_ready(context)).await.is_ok()
-            && let Ok(delivery) = poll_fn(|context| self.attachment.feed.poll_next(context)).await
+            && let Ok(delivery) = poll_fn(|context| self.connection.inbox.poll_next(context)).await
         {
             self.send(delivery);
         }
@@ -218,7 +218,7 @@ impl Socket {
             }
             Ending::Failed(error) => (CloseCode::POLICY_VIOLATION, error.reason.name()),
         };
-        self.attachment.depart(Departure::Normal);
+        self.connection.depart(Departure::Normal);
         self.wire.close(code, reason).await;
     }
 }

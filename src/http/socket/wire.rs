@@ -10,7 +10,7 @@ use tokio_websockets::{CloseCode, Limits, Message, ServerBuilder, WebSocketStrea
 
 use crate::{
     net::{BodyReader, Stream},
-    telemetry::{Budget, Tally},
+    telemetry::{Budget, GaugeShare},
 };
 
 /// Each ping queues a pong, so a peer that pings and never reads would take ever more memory.
@@ -40,7 +40,7 @@ pub enum Farewell {
 pub struct Wire {
     stream: WebSocketStream<Stream>,
     /// The share of the memory budget that the message being read takes.
-    reading: Tally,
+    reading: GaugeShare,
     is_flushed: bool,
     pings_unanswered: u8,
 }

@@ -3,7 +3,7 @@
 use super::{format1, read_reference, read_references, write_references};
 use crate::{
     protocol::{Error, Event},
-    session::{Accepted, Change, Channel, ConnectionId, MemberId, Terms},
+    session::{Accepted, Change, Channel, ConnectionId, SubscriberId, Terms},
 };
 
 impl From<&Change> for format1::Change {
@@ -12,17 +12,17 @@ impl From<&Change> for format1::Change {
             Change::Event(accepted) => Self::Event(accepted.into()),
             Change::Resent => Self::Resent,
             Change::Evicted(anchor) => Self::Evicted(anchor.as_str().into()),
-            Change::Subscribed { member: id, terms, channel } => {
+            Change::Subscribed { subscriber: id, terms, channel } => {
                 Self::Subscribed { member: id.0.clone(), terms: terms.into(), channel: (*channel).into() }
             }
-            Change::Connected { member: id, connection } => {
+            Change::Connected { subscriber: id, connection } => {
                 Self::Connected { member: id.0.clone(), connection: (*connection).into() }
             }
-            &Change::Confirmed { member: ref id, position, acknowledges } => {
+            &Change::Confirmed { subscriber: ref id, position, acknowledges } => {
                 Self::Confirmed { member: id.0.clone(), position, acknowledges }
             }
-            Change::Disconnected { member: id } => Self::Disconnected { member: id.0.clone() },
-            Change::Unsubscribed { member: id, reason } => {
+            Change::Disconnected { subscriber: id } => Self::Disconnected { member: id.0.clone() },
+            Change::Unsubscribed { subscriber: id, reason } => {
                 Self::Unsubscribed { member: id.0.clone(), reason: reason.clone() }
             }
             Change::Expired => Self::Expired,
@@ -40,16 +40,16 @@ impl TryFrom<format1::Change> for Change {
             Stored::Resent => Self::Resent,
             Stored::Evicted(anchor) => Self::Evicted(read_reference(&anchor)?),
             Stored::Subscribed { member: id, terms, channel } => {
-                Self::Subscribed { member: MemberId(id), terms: terms.into(), channel: channel.into() }
+                Self::Subscribed { subscriber: SubscriberId(id), terms: terms.into(), channel: channel.into() }
             }
             Stored::Connected { member: id, connection } => {
-                Self::Connected { member: MemberId(id), connection: connection.into() }
+                Self::Connected { subscriber: SubscriberId(id), connection: connection.into() }
             }
             Stored::Confirmed { member: id, position, acknowledges } => {
-                Self::Confirmed { member: MemberId(id), position, acknowledges }
+                Self::Confirmed { subscriber: SubscriberId(id), position, acknowledges }
             }
-            Stored::Disconnected { member: id } => Self::Disconnected { member: MemberId(id) },
-            Stored::Unsubscribed { member: id, reason } => Self::Unsubscribed { member: MemberId(id), reason },
+            Stored::Disconnected { member: id } => Self::Disconnected { subscriber: SubscriberId(id) },
+            Stored::Unsubscribed { member: id, reason } => Self::Unsubscribed { subscriber: SubscriberId(id), reason },
             Stored::Expired => Self::Expired,
         })
     }
@@ -74,7 +74,7 @@ impl TryFrom<format1::Accepted> for Accepted {
             event: Event::read(&stored.event)?,
             fingerprint: stored.fingerprint.map(Into::into),
             dropped: read_references(&stored.dropped)?,
-            except: stored.except.map(MemberId),
+            except: stored.except.map(SubscriberId),
         })
     }
 }

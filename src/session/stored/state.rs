@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{format1, read_optional, read_reference, read_references, write_references};
 use crate::{
     protocol::{Error, Event, Put},
-    session::{Answer, Context, Member, MemberId, Replayed, Retries, Session, Switch},
+    session::{Answer, Context, Replayed, Retries, Session, Subscriber, SubscriberId, Switch},
 };
 
 impl From<&Session> for format1::Session {
@@ -18,7 +18,7 @@ impl From<&Session> for format1::Session {
             latest_open_time: session.latest_open_time,
             latest_switch: session.latest_switch.as_ref().map(Into::into),
             logged_out: session.logged_out,
-            members: session.members.values().map(|it| (it.id.0.clone(), it.into())).collect(),
+            members: session.subscribers.values().map(|it| (it.id.0.clone(), it.into())).collect(),
             endings: session.endings.iter().map(|(position, event)| (*position, event.to_json())).collect(),
             retries: session.retries.iter().map(|(request, answer)| (request.into(), answer.into())).collect(),
             position: session.position,
@@ -35,7 +35,7 @@ impl format1::Session {
             latest_open_time: self.latest_open_time,
             latest_switch: self.latest_switch.map(TryInto::try_into).transpose()?,
             logged_out: self.logged_out,
-            members: self.members.into_values().map(Member::from).map(|it| (it.id.clone(), it)).collect(),
+            subscribers: self.members.into_values().map(Subscriber::from).map(|it| (it.id.clone(), it)).collect(),
             retries: read_retries(self.retries)?,
             position: self.position,
             last_active: self.last_active,
@@ -129,24 +129,24 @@ impl TryFrom<format1::Switch> for Switch {
     }
 }
 
-impl From<&Member> for format1::Member {
-    fn from(member: &Member) -> Self {
+impl From<&Subscriber> for format1::Member {
+    fn from(subscriber: &Subscriber) -> Self {
         Self {
-            id: member.id.0.clone(),
-            terms: (&member.terms).into(),
-            channel: member.channel.into(),
-            connection: member.connection.map(Into::into),
-            acknowledges: member.acknowledges,
-            waiting_since: member.waiting_since,
-            unconfirmed: member.unconfirmed.iter().copied().collect(),
+            id: subscriber.id.0.clone(),
+            terms: (&subscriber.terms).into(),
+            channel: subscriber.channel.into(),
+            connection: subscriber.connection.map(Into::into),
+            acknowledges: subscriber.acknowledges,
+            waiting_since: subscriber.waiting_since,
+            unconfirmed: subscriber.unconfirmed.iter().copied().collect(),
         }
     }
 }
 
-impl From<format1::Member> for Member {
+impl From<format1::Member> for Subscriber {
     fn from(stored: format1::Member) -> Self {
         Self {
-            id: MemberId(stored.id),
+            id: SubscriberId(stored.id),
             terms: stored.terms.into(),
             channel: stored.channel.into(),
             connection: stored.connection.map(Into::into),

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::Semaphore, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{AT_ONCE, Cluster, connection::Reach, log::Log};
+use super::{AT_ONCE, Cluster, connection::Connection, log::Log};
 use crate::{
     protocol::Error,
     session::{Command, Departure},
@@ -20,21 +20,21 @@ impl Cluster {
         while self.hub().is_some() {
             sleep(TICK).await;
             let logs = self.all_logs();
-            logs.iter().for_each(|log| log.room.close_unwarned_after(self.settings.catch_up_window));
-            let Ok(reach) = self.reach() else { continue };
+            logs.iter().for_each(|log| log.handle.close_unwarned_after(self.settings.catch_up_window));
+            let Ok(nats) = self.connection() else { continue };
             if discovering.as_ref().is_none_or(AbortOnDropHandle::is_finished) {
                 let cluster = self.clone();
                 discovering = Some(AbortOnDropHandle::new(tokio::spawn(async move { cluster.discover().await })));
             }
             for log in logs {
-                if self.needs_tending(&log, &reach)
-                    && let Ok(alone) = log.upkeep.clone().try_lock_owned()
+                if self.needs_maintenance(&log, &nats)
+                    && let Ok(alone) = log.maintenance.clone().try_lock_owned()
                     && let Ok(turn) = turns.clone().acquire_owned().await
                 {
-                    let (cluster, reach) = (self.clone(), reach.clone());
+                    let (cluster, nats) = (self.clone(), nats.clone());
                     tokio::spawn(async move {
-                        if let Err(error) = cluster.tend(&log, &reach).await {
-                            tracing::debug!(session = %log.room.address.key, error.message, "upkeep will be tried again");
+                        if let Err(error) = cluster.maintain(&log, &nats).await {
+                            tracing::debug!(session = %log.handle.address.key, error.message, "maintenance will be tried again");
                         }
                         drop((alone, turn));
                     });
@@ -44,29 +44,29 @@ impl Cluster {
         }
     }
 
-    fn needs_tending(&self, log: &Log, reach: &Reach) -> bool {
-        log.needs_catching_up(reach) || log.needs_compaction(&self.settings, reach) || self.orphan(log, reach).is_some()
+    fn needs_maintenance(&self, log: &Log, nats: &Connection) -> bool {
+        log.needs_catching_up(nats) || log.needs_compaction(&self.settings, nats) || self.orphan(log, nats).is_some()
     }
 
-    async fn tend(&self, log: &Log, reach: &Reach) -> Result<(), Error> {
-        if log.needs_catching_up(reach) {
+    async fn maintain(&self, log: &Log, nats: &Connection) -> Result<(), Error> {
+        if log.needs_catching_up(nats) {
             log.catch_up().await?;
         }
-        while let Some(disconnect) = self.orphan(log, reach) {
+        while let Some(disconnect) = self.orphan(log, nats) {
             log.commit(&disconnect).await?;
         }
-        log.compact(&self.settings, reach).await
+        log.compact(&self.settings, nats).await
     }
 
     /// The departure of a connection that the session still lists, and that no replica has.
-    fn orphan(&self, log: &Log, reach: &Reach) -> Option<Command> {
-        let listed: Vec<_> = log.room.read(|session| session.members().filter_map(|it| it.connection).collect());
+    fn orphan(&self, log: &Log, nats: &Connection) -> Option<Command> {
+        let listed: Vec<_> = log.handle.read(|session| session.subscribers().filter_map(|it| it.connection).collect());
         listed.into_iter().find_map(|connection| {
-            let departure = if connection.process == log.room.commons.process {
+            let departure = if connection.process == log.handle.shared.process {
                 // Its record was stored after its caller had given up.
-                (!log.room.has_connection(connection)).then_some(Departure::Normal)
+                (!log.handle.has_connection(connection)).then_some(Departure::Normal)
             } else {
-                self.is_gone(connection.process, reach).then_some(Departure::Abnormal("was lost with its replica"))
+                self.is_gone(connection.process, nats).then_some(Departure::Abnormal("was lost with its replica"))
             };
             Some(Command::Disconnect { connection, departure: departure? })
         })

@@ -7,7 +7,7 @@ use crate::protocol::{EventFilter, Scopes};
 
 /// Names a subscription. It is a hash of the endpoint's secret, so stored state holds no credential.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct MemberId(pub Arc<str>);
+pub struct SubscriberId(pub Arc<str>);
 
 /// One socket or stream, among all that any process has had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,8 +42,8 @@ impl Terms {
 }
 
 #[derive(Clone, Debug)]
-pub struct Member {
-    pub id: MemberId,
+pub struct Subscriber {
+    pub id: SubscriberId,
     pub terms: Terms,
     pub channel: Channel,
     pub connection: Option<ConnectionId>,
@@ -55,7 +55,7 @@ pub struct Member {
     pub(super) unconfirmed: VecDeque<u64>,
 }
 
-impl Member {
+impl Subscriber {
     pub(super) const MAX_UNCONFIRMED: usize = 16;
 
     /// Why the subscription is over, if it is.

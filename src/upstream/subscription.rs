@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::echo::Echoes;
 use crate::{
-    hub::{Link, Room},
+    hub::{Link, SessionHandle},
     protocol::{Error, EventFilter, EventName, Reason, Verb},
 };
 
@@ -25,40 +25,40 @@ pub enum State {
     Ended(Error),
 }
 
-/// A call's request to the task. It is answered once the room has everything that the hub had sent.
-pub struct Wish {
+/// A call's request to the task. It is answered once the session has everything that the hub had sent.
+pub struct CatchUp {
     pub refetch: bool,
     pub done: oneshot::Sender<Result<(), Error>>,
 }
 
-pub struct Tether {
-    pub room: Arc<Room>,
+pub struct Subscription {
+    pub handle: Arc<SessionHandle>,
     pub echoes: Echoes,
     state: watch::Sender<State>,
     /// Cuts a back-off short.
     pub hurry: Notify,
     pub left: CancellationToken,
-    wishes: mpsc::Sender<Wish>,
+    catch_ups: mpsc::Sender<CatchUp>,
     /// Events that streams and calls have named.
     wanted: Mutex<Vec<EventName>>,
     /// The events that the hub confirmed, or else those that it was asked for.
     granted: Mutex<EventFilter>,
 }
 
-impl Tether {
-    pub fn new(room: Arc<Room>) -> (Arc<Self>, mpsc::Receiver<Wish>) {
-        let (wishes, receiver) = mpsc::channel(64);
-        let tether = Self {
-            echoes: Echoes::new(room.commons.settings.rules.retry_window),
-            room,
+impl Subscription {
+    pub fn new(handle: Arc<SessionHandle>) -> (Arc<Self>, mpsc::Receiver<CatchUp>) {
+        let (catch_ups, receiver) = mpsc::channel(64);
+        let subscription = Self {
+            echoes: Echoes::new(handle.shared.settings.rules.retry_window),
+            handle,
             state: watch::Sender::new(State::Joining),
             hurry: Notify::new(),
             left: CancellationToken::new(),
-            wishes,
+            catch_ups,
             wanted: Mutex::default(),
             granted: Mutex::default(),
         };
-        (Arc::new(tether), receiver)
+        (Arc::new(subscription), receiver)
     }
 
     /// An anchor type is wanted whole: a mirror that heard opens and no closes would be wrong.
@@ -131,12 +131,12 @@ impl Tether {
     }
 
     pub async fn catch_up(&self) -> Result<(), Error> {
-        self.wish(false).await
+        self.ask_to_catch_up(false).await
     }
 
     /// Catches up by get-context too.
     pub async fn refetch(&self) -> Result<(), Error> {
-        self.wish(true).await
+        self.ask_to_catch_up(true).await
     }
 
     /// Tells calls and streams, unless it has ended.
@@ -147,12 +147,12 @@ impl Tether {
             }
             match &new {
                 State::Joining => {}
-                State::Live(_) => self.room.set_link(Link::Live),
-                State::Down(error) => self.room.set_link(Link::Down(error.message.as_str().into())),
+                State::Live(_) => self.handle.set_link(Link::Live),
+                State::Down(error) => self.handle.set_link(Link::Down(error.message.as_str().into())),
                 State::Ended(error) => {
-                    self.room.end_connections(error);
-                    self.room.set_link(Link::Down(error.message.as_str().into()));
-                    self.room.rewrite(|session| session.forget_contexts());
+                    self.handle.end_connections(error);
+                    self.handle.set_link(Link::Down(error.message.as_str().into()));
+                    self.handle.rewrite(|session| session.forget_contexts());
                 }
             }
             *state = new;
@@ -166,9 +166,9 @@ impl Tether {
         self.set(State::Ended(Error::unavailable("the sidecar has left the session")));
     }
 
-    async fn wish(&self, refetch: bool) -> Result<(), Error> {
+    async fn ask_to_catch_up(&self, refetch: bool) -> Result<(), Error> {
         let (done, answer) = oneshot::channel();
-        let _ = self.wishes.send(Wish { refetch, done }).await;
+        let _ = self.catch_ups.send(CatchUp { refetch, done }).await;
         answer.await.unwrap_or_else(|_| Err(self.failure()))
     }
 

@@ -9,25 +9,25 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    Address, Broadcast, Commons, Delivery, Ending, Link, new_id,
+    Address, Broadcast, Delivery, Ending, Link, Shared, new_id,
     outlet::{Outlet, Phase, Role, Watcher},
     rate::Rate,
 };
 use crate::{
     protocol::{Error, Reason},
-    session::{Answer, Applied, Change, Command, ConnectionId, Decision, Effect, Moment, Session},
-    telemetry::Tally,
+    session::{Answer, Applied, Change, Command, ConnectionId, Decision, Effect, Environment, Session},
+    telemetry::GaugeShare,
 };
 
 /// When memory is short, a subscriber that has left an event waiting this long is dropped.
 const STALL: Duration = Duration::from_secs(2);
 
-pub struct Room {
+pub struct SessionHandle {
     pub address: Address,
-    pub commons: Arc<Commons>,
-    pub(super) visitors: AtomicUsize,
-    /// Held while its chores are being done.
-    pub(super) tending: tokio::sync::Mutex<()>,
+    pub shared: Arc<Shared>,
+    pub(super) users: AtomicUsize,
+    /// Held while its due_commands are being done.
+    pub(super) maintaining: tokio::sync::Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -36,27 +36,27 @@ struct State {
     outlets: Vec<Outlet>,
     link: Link,
     link_since: Instant,
-    last_visit: Instant,
+    last_used: Instant,
     rate: RefCell<Rate>,
-    memory: Tally,
-    known: Tally,
-    subscriptions: Tally,
+    memory: GaugeShare,
+    known: GaugeShare,
+    subscriptions: GaugeShare,
 }
 
-impl Room {
-    pub(super) fn new(address: Address, commons: Arc<Commons>, link: Link) -> Self {
+impl SessionHandle {
+    pub(super) fn new(address: Address, shared: Arc<Shared>, link: Link) -> Self {
         let state = State {
             session: Session::new(address.topic.clone()),
             outlets: Vec::new(),
             link,
             link_since: Instant::now(),
-            last_visit: Instant::now(),
-            rate: Rate::new(commons.settings.max_rate).into(),
-            memory: Tally::new(&commons.metrics.session_bytes, 0),
-            known: Tally::new(&commons.metrics.sessions, 0),
-            subscriptions: Tally::new(&commons.metrics.subscriptions, 0),
+            last_used: Instant::now(),
+            rate: Rate::new(shared.settings.max_rate).into(),
+            memory: GaugeShare::new(&shared.metrics.session_bytes, 0),
+            known: GaugeShare::new(&shared.metrics.sessions, 0),
+            subscriptions: GaugeShare::new(&shared.metrics.subscriptions, 0),
         };
-        Self { address, commons, visitors: AtomicUsize::new(0), tending: Default::default(), state: Mutex::new(state) }
+        Self { address, shared, users: AtomicUsize::new(0), maintaining: Default::default(), state: Mutex::new(state) }
     }
 
     pub fn read<T>(&self, look: impl FnOnce(&Session) -> T) -> T {
@@ -67,19 +67,19 @@ impl Room {
     pub fn commit_locally(&self, command: &Command) -> Result<Answer, Error> {
         let mut state = self.state.lock();
         let now = SystemTime::now();
-        let Decision { changes, answer } = state.decide(command, now, &self.commons)?;
-        state.apply(&changes, now, &self.commons);
+        let Decision { changes, answer } = state.decide(command, now, &self.shared)?;
+        state.apply(&changes, now, &self.shared);
         self.settle(&mut state);
         Ok(answer)
     }
 
     pub fn decide(&self, command: &Command, now: SystemTime) -> Result<Decision, Error> {
-        self.state.lock().decide(command, now, &self.commons)
+        self.state.lock().decide(command, now, &self.shared)
     }
 
     /// Applies changes that were decided at `at`, and sends subscribers what follows from them.
     pub fn apply(&self, changes: &[Change], at: SystemTime) {
-        self.change(|state| state.apply(changes, at, &self.commons));
+        self.change(|state| state.apply(changes, at, &self.shared));
     }
 
     /// Changes the session and tells nobody. [`Self::resynchronise`] must follow.
@@ -92,11 +92,11 @@ impl Room {
         self.change(|State { session, outlets, link, .. }| {
             for outlet in outlets {
                 let had_events = outlet.is_flowing();
-                outlet.follow_member(None, session, &self.commons);
+                outlet.follow_subscriber(None, session, &self.shared);
                 if outlet.is_socket() && had_events && outlet.is_flowing() {
-                    outlet.warn("events were missed; get the current context again", session, &self.commons);
-                    outlet.bring_up_to_date(session, &self.commons);
-                } else if *link == Link::Live || outlet.member().is_none() {
+                    outlet.warn("events were missed; get the current context again", session, &self.shared);
+                    outlet.bring_up_to_date(session, &self.shared);
+                } else if *link == Link::Live || outlet.subscriber().is_none() {
                     // A stream on a link that is down has a snapshot to come.
                     outlet.send_snapshot(session);
                 }
@@ -118,7 +118,7 @@ impl Room {
             *link_since = Instant::now();
             for outlet in outlets.iter_mut().filter(|it| matches!(it.phase, Phase::Waiting | Phase::Flowing)) {
                 match (&outlet.role, &*link) {
-                    (Role::Socket(_), Link::Down(why)) => outlet.warn(why, session, &self.commons),
+                    (Role::Socket(_), Link::Down(why)) => outlet.warn(why, session, &self.shared),
                     (Role::Stream(..), _) => outlet.report_link(link, session),
                     // A watcher hears of its hub's link.
                     _ => {}
@@ -127,7 +127,7 @@ impl Room {
         });
     }
 
-    /// Ends every socket and stream of this room, once each has read what waits for it.
+    /// Ends every socket and stream of this session, once each has read what waits for it.
     pub fn end_connections(&self, error: &Error) {
         for outlet in &self.state.lock().outlets {
             outlet.queue.end(Ending::Failed(error.clone()));
@@ -147,19 +147,19 @@ impl Room {
 
     /// How long it is since anyone used it.
     pub fn idle_for(&self) -> Duration {
-        self.state.lock().last_visit.elapsed()
+        self.state.lock().last_used.elapsed()
     }
 
     pub fn has_connection(&self, connection: ConnectionId) -> bool {
         self.state.lock().outlets.iter().any(|outlet| outlet.connection == connection)
     }
 
-    pub(super) fn has_members_here(&self) -> bool {
-        self.state.lock().outlets.iter().any(|outlet| outlet.member().is_some())
+    pub(super) fn has_subscribers_here(&self) -> bool {
+        self.state.lock().outlets.iter().any(|outlet| outlet.subscriber().is_some())
     }
 
-    pub(super) fn mark_visited(&self) {
-        self.state.lock().last_visit = Instant::now();
+    pub(super) fn mark_used(&self) {
+        self.state.lock().last_used = Instant::now();
     }
 
     pub(super) fn add_outlet(&self, outlet: Outlet) {
@@ -180,7 +180,7 @@ impl Room {
 
     pub(super) fn refresh_watchers(&self) {
         self.change(|State { session, outlets, .. }| {
-            let watchers = outlets.iter_mut().filter(|it| it.member().is_none() && session.anchors().len() > 0);
+            let watchers = outlets.iter_mut().filter(|it| it.subscriber().is_none() && session.anchors().len() > 0);
             watchers.for_each(|watcher| watcher.send_snapshot(session));
         });
     }
@@ -193,12 +193,12 @@ impl Room {
         });
     }
 
-    pub(super) fn has_chores(&self, now: SystemTime) -> bool {
-        self.state.lock().chores(now, &self.commons).next().is_some()
+    pub(super) fn has_due_commands(&self, now: SystemTime) -> bool {
+        self.state.lock().due_commands(now, &self.shared).next().is_some()
     }
 
-    pub(super) fn chores(&self, now: SystemTime) -> Vec<Command> {
-        self.state.lock().chores(now, &self.commons).collect()
+    pub(super) fn due_commands(&self, now: SystemTime) -> Vec<Command> {
+        self.state.lock().due_commands(now, &self.shared).collect()
     }
 
     /// Sends heartbeats that are due, and sheds stalled subscribers if `memory_is_tight`.
@@ -206,7 +206,7 @@ impl Room {
         let State { session, outlets, link, .. } = &mut *self.state.lock();
         for outlet in outlets {
             if *link == Link::Live {
-                outlet.beat(now, session, &self.commons);
+                outlet.beat(now, session, &self.shared);
             }
             if let Some(cutoff) = now.checked_sub(STALL).filter(|_| memory_is_tight) {
                 outlet.depart_on(outlet.queue.shed_if_stalled(cutoff));
@@ -225,60 +225,61 @@ impl Room {
         let session = &state.session;
         state.memory.set(if session.is_blank() { 0 } else { session.size() });
         state.known.set(session.is_known().into());
-        state.subscriptions.set(session.members().count());
+        state.subscriptions.set(session.subscribers().count());
         state.outlets.retain(|outlet| !matches!(outlet.phase, Phase::Ended));
         if state.link == Link::Live && state.outlets.iter().any(|outlet| matches!(outlet.phase, Phase::Departed(_))) {
-            let _ = self.commons.nudge.send(self.address.key);
+            let _ = self.shared.maintain_soon.send(self.address.key);
         }
     }
 }
 
 impl State {
-    fn decide(&self, command: &Command, now: SystemTime, commons: &Commons) -> Result<Decision, Error> {
+    fn decide(&self, command: &Command, now: SystemTime, shared: &Shared) -> Result<Decision, Error> {
         let admit = |bytes| {
-            let max = commons.settings.max_sessions;
-            if !self.session.is_known() && commons.metrics.sessions.get() >= max as i64 {
+            let max = shared.settings.max_sessions;
+            if !self.session.is_known() && shared.metrics.sessions.get() >= max as i64 {
                 return Err(Reason::LimitReached.because(format!("the hub has its {max} sessions; try again later")));
             }
-            commons.budget.require(bytes)?;
+            shared.budget.require(bytes)?;
             self.rate.borrow_mut().take(Instant::now())
         };
-        self.session.decide(command, &Moment { rules: &commons.settings.rules, now, new_id: &new_id, admit: &admit })
+        self.session
+            .decide(command, &Environment { rules: &shared.settings.rules, now, new_id: &new_id, admit: &admit })
     }
 
-    fn apply(&mut self, changes: &[Change], at: SystemTime, commons: &Commons) {
+    fn apply(&mut self, changes: &[Change], at: SystemTime, shared: &Shared) {
         for change in changes {
             for effect in self.session.apply(change, at) {
                 match effect {
-                    Effect::Broadcast(applied) => self.fan_out(applied, commons),
+                    Effect::Broadcast(applied) => self.fan_out(applied, shared),
                     Effect::Discarded => self.outlets.iter_mut().for_each(|it| it.send_snapshot(&self.session)),
-                    Effect::Member(id) => {
-                        let of_member = self.outlets.iter_mut().filter(|it| it.member() == Some(&id));
-                        of_member.for_each(|it| it.follow_member(Some(change), &self.session, commons));
+                    Effect::Subscriber(id) => {
+                        let of_subscriber = self.outlets.iter_mut().filter(|it| it.subscriber() == Some(&id));
+                        of_subscriber.for_each(|it| it.follow_subscriber(Some(change), &self.session, shared));
                     }
                 }
             }
         }
     }
 
-    fn fan_out(&mut self, mut applied: Applied, commons: &Commons) {
-        commons.metrics.count_event(&applied.event.name);
+    fn fan_out(&mut self, mut applied: Applied, shared: &Shared) {
+        shared.metrics.count_event(&applied.event.name);
         if self.outlets.iter().all(Outlet::is_socket) {
             // Only streams are sent content, and sharing it would make the next update copy it.
             applied.opened = None;
         }
-        let event = Broadcast::new(applied, false, commons);
+        let event = Broadcast::new(applied, false, shared);
         let implied = LazyCell::new(|| {
             let opens = self.session.implied_opens(&event.applied.event).into_iter();
             let unversioned =
                 |open| Applied { opened: None, current: event.applied.current.clone(), ..self.session.applied(open) };
-            opens.map(|open| Broadcast::new(unversioned(open), true, commons)).collect()
+            opens.map(|open| Broadcast::new(unversioned(open), true, shared)).collect()
         });
         self.outlets.iter_mut().for_each(|outlet| outlet.offer(&event, &implied));
     }
 
-    fn chores(&self, now: SystemTime, commons: &Commons) -> impl Iterator<Item = Command> {
-        let expire = self.session.has_expired_parts(now, &commons.settings.rules).then_some(Command::Expire);
-        expire.into_iter().chain(self.outlets.iter().filter_map(|outlet| outlet.chore(&self.session)))
+    fn due_commands(&self, now: SystemTime, shared: &Shared) -> impl Iterator<Item = Command> {
+        let expire = self.session.has_expired_parts(now, &shared.settings.rules).then_some(Command::Expire);
+        expire.into_iter().chain(self.outlets.iter().filter_map(|outlet| outlet.due(&self.session)))
     }
 }

@@ -1,0 +1,80 @@
+//! What a hub does unasked: ending leases, recording departures, heartbeats, and shutting down.
+
+use std::{
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    time::{Duration, Instant, SystemTime},
+};
+
+use futures_util::future::join_all;
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use super::{Ending, Hub, SessionHandle, SessionKey, shutting_down};
+use crate::{protocol::Reason, session::Command};
+
+const TICK: Duration = Duration::from_millis(500);
+
+pub async fn run(hub: Weak<Hub>, mut requests: UnboundedReceiver<SessionKey>) {
+    let mut ticks = tokio::time::interval(TICK);
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        let requested = tokio::select! {
+            _ = ticks.tick() => None,
+            Some(key) = requests.recv() => Some(key),
+        };
+        let Some(hub) = hub.upgrade() else { return };
+        match requested {
+            Some(key) => hub.start_maintenance(key),
+            None => hub.tick().await,
+        }
+    }
+}
+
+impl Hub {
+    /// Refuses further requests, and ends every connection once it has read what waits for it.
+    pub fn end_connections(&self) {
+        self.closed.store(true, Relaxed);
+        self.sessions().iter().for_each(|handle| handle.end_connections(&shutting_down()));
+        self.watchers.lock().list.iter().for_each(|watcher| watcher.queue.end(Ending::Failed(shutting_down())));
+    }
+
+    /// Records that the connections have left, and lets go of whatever is held elsewhere.
+    pub async fn close(&self) {
+        join_all(self.sessions().iter().map(|handle| self.maintain(handle))).await;
+        self.order.close().await;
+    }
+
+    async fn tick(self: &Arc<Self>) {
+        let (now, clock, memory_is_tight) = (Instant::now(), SystemTime::now(), self.shared.budget.is_tight());
+        for handle in self.sessions() {
+            handle.tick(now, memory_is_tight);
+            if handle.has_due_commands(clock) {
+                self.start_maintenance(handle.address.key);
+            }
+            self.release_if_unused(&handle);
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    fn start_maintenance(self: &Arc<Self>, key: SessionKey) {
+        if let Some(handle) = self.existing_session(key).filter(|handle| handle.maintaining.try_lock().is_ok()) {
+            tokio::spawn(async move { handle.hub.maintain(&handle).await });
+        }
+    }
+
+    /// A due that fails for want of a link stays due, and the next tick tries it again.
+    pub(super) async fn maintain(&self, handle: &Arc<SessionHandle>) {
+        let _alone = handle.maintaining.lock().await;
+        for due in handle.due_commands(SystemTime::now()) {
+            match (self.order.commit(handle, &due).await, due) {
+                (Err(error), _) if error.reason == Reason::HubUnavailable => return,
+                (_, Command::Disconnect { connection, .. }) => {
+                    handle.with_outlet(connection, |outlet, _, _| outlet.end(Ending::Replaced));
+                }
+                (Err(error), Command::Subscribe { connection: Some(connection), .. }) => {
+                    handle.with_outlet(connection, |outlet, _, _| outlet.end(Ending::Failed(error)));
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Sessions come into being when they are used, and go when nothing needs them.
+
+use std::{
+    ops::Deref,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
+
+use super::{Address, Hub, SessionHandle, SessionKey};
+
+/// A session that stays in its hub for as long as this is held.
+pub struct SessionGuard {
+    pub(super) hub: Arc<Hub>,
+    handle: Arc<SessionHandle>,
+}
+
+impl Hub {
+    pub fn session(self: &Arc<Self>, address: &Address) -> SessionGuard {
+        self.existing_session(address.key).unwrap_or_else(|| {
+            let handle = self.sessions.entry(address.key).or_insert_with(|| {
+                let handle = SessionHandle::new(address.clone(), self.shared.clone(), self.order.first_link());
+                for watcher in self.watchers.lock().list.iter() {
+                    handle.add_watcher(watcher);
+                }
+                Arc::new(handle)
+            });
+            self.enter(&handle)
+        })
+    }
+
+    pub fn existing_session(self: &Arc<Self>, key: SessionKey) -> Option<SessionGuard> {
+        self.sessions.get(&key).map(|handle| self.enter(&handle))
+    }
+
+    /// The sessions of this moment. Holding one does not keep it in the hub.
+    pub fn sessions(&self) -> Vec<Arc<SessionHandle>> {
+        self.sessions.iter().map(|handle| handle.clone()).collect()
+    }
+
+    /// The caller holds the map's lock on `session`, so it cannot be released meanwhile.
+    fn enter(self: &Arc<Self>, handle: &Arc<SessionHandle>) -> SessionGuard {
+        handle.users.fetch_add(1, SeqCst);
+        SessionGuard { hub: self.clone(), handle: handle.clone() }
+    }
+
+    pub(super) fn release_if_unused(&self, handle: &SessionHandle) {
+        let is_unused = |handle: &SessionHandle| handle.users.load(SeqCst) == 0 && !handle.has_subscribers_here();
+        if is_unused(handle) {
+            self.sessions.remove_if(&handle.address.key, |_, handle| is_unused(handle) && self.order.release(handle));
+        }
+    }
+}
+
+impl Deref for SessionGuard {
+    type Target = Arc<SessionHandle>;
+
+    fn deref(&self) -> &Arc<SessionHandle> {
+        &self.handle
+    }
+}
+
+impl Drop for SessionGuard {
+    fn drop(&mut self) {
+        if self.handle.users.fetch_sub(1, SeqCst) == 1 {
+            self.handle.mark_used();
+            self.hub.release_if_unused(&self.handle);
+        }
+    }
+}
