@@ -1,12 +1,15 @@
 //! How far this replica has come along a session's chain, and the steps that take it further.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant, SystemTime},
 };
 
 use super::{
-    compaction::Backlog,
+    backlog::Backlog,
     record::{self, Checkpoint, Record, Sequence, Stored},
     store::{Store, failed},
 };
@@ -18,6 +21,26 @@ use crate::{
 
 /// A deposed leader may answer for ten seconds. A stream that is behind us for longer has lost records.
 const DEPOSED_LEADER: Duration = Duration::from_secs(12);
+
+/// The end of the stream when an all-topics stream began. With none, all of the stream is before it.
+#[derive(Clone)]
+pub struct Horizon(Arc<AtomicU64>);
+
+impl Default for Horizon {
+    fn default() -> Self {
+        Self(Arc::new(Sequence::MAX.into()))
+    }
+}
+
+impl Horizon {
+    pub fn get(&self) -> Sequence {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, sequence: Sequence) {
+        self.0.store(sequence, Relaxed);
+    }
+}
 
 pub struct Cursor {
     handle: Arc<SessionHandle>,

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc, Weak,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant, SystemTime},
 };
@@ -15,6 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     AT_ONCE, Cluster,
+    cursor::Horizon,
     record::{Sequence, Stored},
     store::{Kind, failed, key_in},
 };
@@ -32,10 +33,6 @@ pub struct Discovery {
     watch: Mutex<Option<Watch>>,
 }
 
-/// The end of the stream when watching began. With no watch, all of the stream is before it.
-#[derive(Clone)]
-pub struct Horizon(Arc<AtomicU64>);
-
 struct Watch {
     _listener: AbortOnDropHandle<()>,
     /// When the last scan ended, and the `since` of the connection on which it ran.
@@ -43,18 +40,6 @@ struct Watch {
     stream_created: SystemTime,
     /// Set when a new session could not be followed.
     has_missed: Arc<AtomicBool>,
-}
-
-impl Default for Horizon {
-    fn default() -> Self {
-        Self(Arc::new(Sequence::MAX.into()))
-    }
-}
-
-impl Horizon {
-    pub fn get(&self) -> Sequence {
-        self.0.load(Relaxed)
-    }
 }
 
 impl Discovery {
@@ -70,7 +55,7 @@ impl Cluster {
         let mut watch = self.discovery.watch.lock().await;
         if !hub.is_watched() {
             *watch = None;
-            self.discovery.horizon.0.store(Sequence::MAX, Relaxed);
+            self.discovery.horizon.set(Sequence::MAX);
             return Ok(());
         }
         let outcome = self.scan(&hub, &mut watch).await.and_then(|()| self.connection().map(drop));
@@ -84,7 +69,7 @@ impl Cluster {
             Some(watch) => watch,
             None => {
                 let records = nats.store.subscribe(Kind::Live, "*").await?;
-                self.discovery.horizon.0.store(nats.last_sequence().await.map_err(failed)?, Relaxed);
+                self.discovery.horizon.set(nats.last_sequence().await.map_err(failed)?);
                 let has_missed = Arc::<AtomicBool>::default();
                 let listener =
                     AbortOnDropHandle::new(tokio::spawn(listen(Arc::downgrade(hub), records, has_missed.clone())));
@@ -92,7 +77,7 @@ impl Cluster {
             }
         };
         if std::mem::replace(&mut watch.stream_created, nats.created) != nats.created {
-            self.discovery.horizon.0.store(0, Relaxed);
+            self.discovery.horizon.set(0);
         }
         watch.scanned.take_if(|_| watch.has_missed.swap(false, Relaxed));
         if watch.scanned.is_some_and(|(at, connected_at)| connected_at == nats.since && at.elapsed() < SCAN_INTERVAL) {

@@ -13,10 +13,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     connection::{Connection, ConnectionState, require_connection},
-    cursor::Cursor,
-    discovery::Horizon,
-    peers::{self, Signal},
-    record::{Checkpoint, Sequence, Stored},
+    cursor::{Cursor, Horizon},
+    record::{self, Checkpoint, Sequence, Stored},
+    signal::{self, Signal},
     store::{Kind, failed},
 };
 use crate::{
@@ -92,8 +91,36 @@ impl Log {
         self.attempt(async |nats| self.sync_and_expire(&mut *self.cursor.lock().await, nats).await).await
     }
 
+    /// Writes the parts while others go on appending, and then one record that points to them.
+    pub(super) async fn checkpoint(&self) -> Result<(), Error> {
+        let (base, covers, session) = {
+            let cursor = self.cursor.lock().await;
+            (cursor.base, cursor.sequence, self.handle.read(Session::clone))
+        };
+        let (nats, key, mut parts) = (self.connection()?, self.handle.address.key, Vec::new());
+        let stored = async {
+            for part in record::encode_session(&session)?.chunks(nats.store.capacity().min(1 << 20)) {
+                parts.push(nats.store.add_part(key, part).await?);
+            }
+            // Behind a newer base, these parts may have been removed already.
+            self.append_checkpoint(base, &Checkpoint { covers, parts: parts.clone() }).await
+        };
+        match stored.await {
+            Ok(true) => nats.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await,
+            // The record that points to the parts may have been stored.
+            Err(error) if error.reason == Reason::HubUnavailable => Err(error),
+            outcome => {
+                for part in parts {
+                    let _ = nats.store.delete(part).await;
+                }
+                self.cursor.lock().await.backlog.refused_at = outcome.is_err().then(Instant::now);
+                outcome.map(drop)
+            }
+        }
+    }
+
     /// Appends a pointer to a checkpoint, unless the session has moved on to another base than `base`.
-    pub(super) async fn append_checkpoint(&self, base: Sequence, checkpoint: &Checkpoint) -> Result<bool, Error> {
+    async fn append_checkpoint(&self, base: Sequence, checkpoint: &Checkpoint) -> Result<bool, Error> {
         self.attempt(async |nats| {
             let (mut cursor, mut losses) = (self.cursor.lock().await, 0);
             while cursor.base == base && base != 0 {
@@ -108,7 +135,7 @@ impl Log {
     }
 
     pub fn needs_catching_up(&self, nats: &Connection) -> bool {
-        !self.is_fresh(nats) || !self.handle.is_live() || self.freshness.lock().next_poll <= Instant::now()
+        !self.is_fresh(nats) || self.freshness.lock().next_poll <= Instant::now()
     }
 
     /// Lets a replica that keeps losing have a turn.
@@ -200,7 +227,7 @@ impl Log {
         *losses += 1;
         // Catching up takes longer than appending, so a busy replica would win for ever.
         if *losses >= 2 {
-            peers::tell(&nats.store, Signal::Yield, self.handle.shared.process, &[self.handle.address.key]).await;
+            signal::tell(&nats.store, Signal::Yield, self.handle.shared.process, &[self.handle.address.key]).await;
             sleep(Duration::from_millis(fastrand::u64(..(*losses).min(10)))).await;
         }
         self.sync(cursor, nats).await

@@ -3,7 +3,15 @@
 //! A session is a chain of [records](record) on one subject. A replica decides a command against its
 //! copy of the session, and appends the changes on condition that the subject's last record is still
 //! the last one that it applied. If it is not, the replica catches up and decides again.
+//!
+//! Each layer uses only those above it here:
+//!
+//! - [`record`] and [`store`]: the messages, and the stream that holds them. [`connection`] reaches it.
+//! - [`cursor`]: how far one session has been read, with its [`backlog`] of records that could go.
+//! - [`log`]: one session's commits and catching up. [`compaction`] keeps its storage bounded.
+//! - [`maintenance`], [`discovery`] and [`peers`]: the tasks that serve all sessions.
 
+mod backlog;
 mod compaction;
 mod connection;
 mod cursor;
@@ -12,6 +20,7 @@ mod log;
 mod maintenance;
 mod peers;
 pub mod record;
+mod signal;
 mod store;
 
 use std::sync::{Arc, OnceLock, Weak};

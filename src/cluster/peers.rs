@@ -1,4 +1,4 @@
-//! What replicas tell each other besides records. Losing any of it loses no update.
+//! Which other replicas are alive, and taking over the clean-up of those that are not.
 
 use std::{
     collections::HashMap,
@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use super::{
     Cluster,
     connection::Connection,
+    signal::{MAX_KEYS, Signal, tell},
     store::{Kind, Store, failed},
 };
 use crate::{
@@ -20,42 +21,12 @@ use crate::{
     protocol::Error,
 };
 
-/// How many sessions one signal names.
-const MAX_KEYS: usize = 1000;
-
-/// Its message is the sender's process and the keys of the sessions that it is about, with spaces between.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Signal {
-    /// With the sessions whose leftovers the others must remove if the sender falls silent.
-    Alive,
-    /// The sender keeps losing the race to append to this session.
-    Yield,
-    /// The sender is leaving before this session's leftovers are removed. One replica gets this.
-    Adopt,
-}
-
-impl Signal {
-    fn subject(self, store: &Store) -> String {
-        let name = match self {
-            Self::Alive => "all.alive",
-            Self::Yield => "all.yield",
-            Self::Adopt => "one.adopt",
-        };
-        Kind::Peers.subject(&store.prefix, name)
-    }
-}
-
 #[derive(Default)]
 pub struct Peers(Mutex<HashMap<u64, Peer>>);
 
 struct Peer {
     heard: Instant,
     leftovers: Vec<SessionKey>,
-}
-
-pub async fn tell(store: &Store, signal: Signal, process: u64, about: &[SessionKey]) {
-    let words = about.iter().take(MAX_KEYS).fold(process.to_string(), |words, key| words + " " + &key.to_hex());
-    let _ = store.client.publish(signal.subject(store), words.into()).await;
 }
 
 impl Cluster {

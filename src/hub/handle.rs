@@ -104,10 +104,6 @@ impl SessionHandle {
         });
     }
 
-    pub fn is_live(&self) -> bool {
-        self.state.lock().link == Link::Live
-    }
-
     /// Tells subscribers, if this takes the link up or down.
     pub fn set_link(&self, new: Link) {
         self.change(|State { session, outlets, link, link_since, .. }| {
