@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use crate::{
     cluster::record::{self, Record},
+    delivery::Follower,
     fhir::RawJson,
     hub::new_id,
     protocol::{
@@ -17,7 +18,7 @@ use crate::{
         frame::{self, Acknowledgement},
         read_json,
     },
-    session::{Accepted, Change, Command, Environment, Follower, Rules, Session, stored},
+    session::{Accepted, Change, Command, Environment, Rules, Session, stored},
 };
 
 type Target = fn(&[u8]);

@@ -26,6 +26,7 @@ pub mod api;
 mod auth;
 mod cluster;
 mod config;
+mod delivery;
 mod fhir;
 #[cfg(any(fuzzing, test))]
 #[doc(hidden)]

@@ -23,7 +23,7 @@ use super::{
     record::Sequence,
     store::{Kind, Store},
 };
-use crate::{hub::Link, protocol::Error};
+use crate::{delivery::Link, protocol::Error};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);

@@ -150,10 +150,10 @@ impl Cursor {
         let is_news = self.base != 0 || !session.is_blank();
         *self = Self { backlog, ..Self::new(self.handle.clone()) };
         last.inspect(|last| self.pass(last));
-        self.handle.rewrite(|ours| *ours = session);
-        if is_news {
-            self.handle.resynchronise();
-        }
+        self.handle.replace(|ours| {
+            *ours = session;
+            is_news
+        });
         Ok(())
     }
 

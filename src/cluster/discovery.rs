@@ -20,7 +20,8 @@ use super::{
     store::{Kind, failed, key_in},
 };
 use crate::{
-    hub::{Address, Hub, Link, Order},
+    delivery::Link,
+    hub::{Address, Hub},
     protocol::{Error, Reason},
 };
 
@@ -49,7 +50,7 @@ impl Discovery {
 }
 
 impl Cluster {
-    /// Sees to it that every session is followed if the hub is watched, and tells the watchers how that went.
+    /// Sees to it that every session is followed if the hub is watched, and tells its streams how that went.
     pub(super) async fn discover(&self) -> Result<(), Error> {
         let Some(hub) = self.hub() else { return Ok(()) };
         let mut watch = self.discovery.watch.lock().await;

@@ -19,7 +19,8 @@ use super::{
     store::{Kind, failed},
 };
 use crate::{
-    hub::{Link, SessionHandle},
+    delivery::Link,
+    hub::SessionHandle,
     protocol::{Error, Reason},
     session::{Answer, Command, Decision, Session},
 };
@@ -149,11 +150,11 @@ impl Log {
     }
 
     /// Whether it may be dropped, now that no client of this replica uses its session.
-    pub fn is_spent(&self, is_watched: bool) -> bool {
+    pub fn is_spent(&self, is_watched: bool, unused_for: Duration) -> bool {
         let is_empty = self.cursor.try_lock().is_ok_and(|cursor| cursor.sequence == 0);
         let is_wanted = is_watched && !self.handle.read(Session::is_blank);
         // A session that does not exist is cheap to look for again, unless its first record is on its way.
-        (is_empty && !is_watched) || (self.handle.idle_for() >= LINGER && !is_wanted && !self.has_leftovers())
+        (is_empty && !is_watched) || (unused_for >= LINGER && !is_wanted && !self.has_leftovers())
     }
 
     pub(super) fn connection(&self) -> Result<Arc<Connection>, Error> {

@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{AT_ONCE, Cluster, connection::Connection, log::Log};
 use crate::{
     protocol::Error,
-    session::{Command, Departure},
+    session::{Command, ConnectionId, Departure},
 };
 
 const TICK: Duration = Duration::from_millis(250);
@@ -19,14 +19,12 @@ impl Cluster {
         let mut discovering: Option<AbortOnDropHandle<_>> = None;
         while self.hub().is_some() {
             sleep(TICK).await;
-            let logs = self.all_logs();
-            logs.iter().for_each(|log| log.handle.close_unwarned_after(self.settings.catch_up_window));
             let Ok(nats) = self.connection() else { continue };
             if discovering.as_ref().is_none_or(AbortOnDropHandle::is_finished) {
                 let cluster = self.clone();
                 discovering = Some(AbortOnDropHandle::new(tokio::spawn(async move { cluster.discover().await })));
             }
-            for log in logs {
+            for log in self.all_logs() {
                 if self.needs_maintenance(&log, &nats)
                     && let Ok(alone) = log.maintenance.clone().try_lock_owned()
                     && let Ok(turn) = turns.clone().acquire_owned().await
@@ -58,17 +56,11 @@ impl Cluster {
         log.compact(&self.settings, nats).await
     }
 
-    /// The departure of a connection that the session still lists, and that no replica has.
+    /// The departure of a connection whose replica is gone.
     fn orphan(&self, log: &Log, nats: &Connection) -> Option<Command> {
         let listed: Vec<_> = log.handle.read(|session| session.subscribers().filter_map(|it| it.connection).collect());
-        listed.into_iter().find_map(|connection| {
-            let departure = if connection.process == log.handle.shared.process {
-                // Its record was stored after its caller had given up.
-                (!log.handle.has_connection(connection)).then_some(Departure::Normal)
-            } else {
-                self.is_gone(connection.process, nats).then_some(Departure::Abnormal("was lost with its replica"))
-            };
-            Some(Command::Disconnect { connection, departure: departure? })
-        })
+        let is_lost = |it: &ConnectionId| it.process != log.handle.shared.process && self.is_gone(it.process, nats);
+        let departure = Departure::Abnormal("was lost with its replica");
+        Some(Command::Disconnect { connection: listed.into_iter().find(is_lost)?, departure })
     }
 }

@@ -23,7 +23,10 @@ pub mod record;
 mod signal;
 mod store;
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::{
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
 
 use connection::{Connection, ConnectionState, require_connection};
 pub use connection::{Login, NatsSettings};
@@ -36,7 +39,7 @@ use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    hub::{Hub, Order, Outcome, SessionHandle, SessionKey},
+    hub::{Hub, Interest, Order, Outcome, SessionHandle, SessionKey},
     protocol::Error,
     session::{Answer, Command},
 };
@@ -103,6 +106,13 @@ impl Cluster {
         self.logs.entry(handle.address.key).or_insert_with(new).clone()
     }
 
+    async fn topic_of(&self, key: SessionKey) -> Result<Option<Arc<str>>, Error> {
+        if let Some(topic) = self.logs.get(&key).map(|log| log.handle.address.topic.clone()) {
+            return Ok(Some(topic));
+        }
+        Ok(self.connection()?.store.last(key).await?.map(|last| last.record.topic))
+    }
+
     fn all_logs(&self) -> Vec<Arc<Log>> {
         self.logs.iter().map(|log| log.clone()).collect()
     }
@@ -113,35 +123,31 @@ impl Order for Cluster {
         Box::pin(async move { self.log(handle).commit(command).await })
     }
 
-    fn catch_up<'a>(&'a self, handle: &'a Arc<SessionHandle>) -> Outcome<'a, ()> {
-        Box::pin(async move { self.log(handle).catch_up().await })
-    }
-
-    fn follow_all(&self) -> Outcome<'_, ()> {
-        Box::pin(self.discover())
-    }
-
-    fn topic_of(&self, key: SessionKey) -> Outcome<'_, Option<Arc<str>>> {
-        Box::pin(async move {
-            if let Some(topic) = self.logs.get(&key).map(|log| log.handle.address.topic.clone()) {
-                return Ok(Some(topic));
+    fn catch_up<'a>(&'a self, interest: Interest<'a>) -> Outcome<'a, ()> {
+        match interest {
+            Interest::Read(handle) | Interest::Follow(handle, _) => {
+                Box::pin(async { self.log(handle).catch_up().await })
             }
-            Ok(self.connection()?.store.last(key).await?.map(|last| last.record.topic))
-        })
+            Interest::FollowAll => Box::pin(self.discover()),
+        }
     }
 
-    fn topics(&self) -> Outcome<'_, Option<Vec<Arc<str>>>> {
-        Box::pin(async {
-            let keys = self.connection()?.store.keys().await?;
+    fn stored_topics(&self, key: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>> {
+        Box::pin(async move {
+            let keys = match key {
+                Some(key) => vec![key],
+                None => self.connection()?.store.keys().await?,
+            };
             let topics = stream::iter(keys).map(|key| self.topic_of(key)).buffer_unordered(AT_ONCE);
-            Ok(Some(topics.try_collect::<Vec<_>>().await?.into_iter().flatten().collect()))
+            Ok(topics.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
         })
     }
 
-    fn release(&self, handle: &SessionHandle) -> bool {
+    fn release(&self, handle: &SessionHandle, unused_for: Duration) -> bool {
         let is_watched = self.hub().is_some_and(|hub| hub.is_watched());
         let key = &handle.address.key;
-        !self.logs.contains_key(key) || self.logs.remove_if(key, |_, log| log.is_spent(is_watched)).is_some()
+        !self.logs.contains_key(key)
+            || self.logs.remove_if(key, |_, log| log.is_spent(is_watched, unused_for)).is_some()
     }
 
     fn close(&self) -> BoxFuture<'_, ()> {

@@ -17,7 +17,7 @@ use super::{
     store::{Kind, Store, failed},
 };
 use crate::{
-    hub::{Address, Order, SessionKey},
+    hub::{Address, SessionKey},
     protocol::Error,
 };
 

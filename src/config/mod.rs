@@ -15,6 +15,7 @@ use upstream::{Checker, NamedUpstream};
 use crate::{
     auth::{KeySource, TokenSettings},
     cluster::NatsSettings,
+    delivery::Timing,
     http::HttpSettings,
     hub::HubSettings,
     net::{
@@ -171,7 +172,7 @@ impl Settings {
     }
 }
 
-fn hub(Flags { behaviour, limits, .. }: &Flags) -> HubSettings {
+fn hub(Flags { behaviour, limits, nats, .. }: &Flags) -> HubSettings {
     HubSettings {
         rules: Rules {
             profile: behaviour.profile,
@@ -193,7 +194,7 @@ fn hub(Flags { behaviour, limits, .. }: &Flags) -> HubSettings {
         max_rate: u32::try_from(limits.max_session_rate).unwrap_or(u32::MAX),
         default_lease: behaviour.default_lease,
         max_lease: behaviour.max_lease,
-        heartbeat_interval: behaviour.heartbeat_interval,
+        timing: Timing { heartbeat_interval: behaviour.heartbeat_interval, link_patience: nats.nats_catch_up_window },
         takes_caller_credentials: false,
     }
 }

@@ -26,7 +26,7 @@ pub struct NatsFlags {
     nats_replicas: Option<usize>,
     /// How long a replica may be out of touch and still catch up event by event
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
-    nats_catch_up_window: Duration,
+    pub nats_catch_up_window: Duration,
     /// A NATS .creds file
     #[arg(long, value_name = "FILE")]
     nats_credentials_file: Option<PathBuf>,

@@ -11,7 +11,7 @@ use crate::{
 };
 
 pub fn event(broadcast: &Broadcast, omit_content: bool) -> api::SessionEvent {
-    let Applied { event, current, .. } = &broadcast.applied;
+    let Applied { event, current, .. } = &*broadcast.applied;
     // Protobuf's timestamps begin with the year 1.
     let stated = timestamp::read(&event.timestamp).filter(|it| it.as_second() >= -62_135_596_800);
     let stated = stated.and_then(|it| SystemTime::try_from(it).ok());
@@ -26,7 +26,7 @@ pub fn event(broadcast: &Broadcast, omit_content: bool) -> api::SessionEvent {
 }
 
 fn kind(broadcast: &Broadcast, omit_content: bool) -> Kind {
-    let Applied { event, opened, deleted, .. } = &broadcast.applied;
+    let Applied { event, opened, deleted, .. } = &*broadcast.applied;
     let anchor = views::reference(event.action().anchor());
     let version_id = views::version(&event.version);
     match event.action() {
@@ -35,7 +35,7 @@ fn kind(broadcast: &Broadcast, omit_content: bool) -> Kind {
                 Some(context) => views::context(context, omit_content),
                 None => views::context(&Context::new(anchor.clone(), event.clone()), omit_content),
             };
-            Kind::Open(api::Open { context: Some(context), implied: broadcast.implied })
+            Kind::Open(api::Open { context: Some(context), implied: broadcast.applied.implied })
         }
         Action::Update(_, update) => Kind::Update(api::Update {
             anchor,

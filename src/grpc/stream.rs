@@ -16,7 +16,8 @@ use tonic::Status;
 use super::{events, status, views};
 use crate::{
     api::{self, subscribe_response::Item},
-    hub::{Delivery, Ending, Inbox, Link},
+    delivery::{Ending, Link},
+    hub::{Delivery, Inbox},
 };
 
 pub struct EventStream {
@@ -43,7 +44,7 @@ impl EventStream {
                 };
                 encode(Item::Status(api::StreamStatus { state: state.into(), detail }))
             }
-            Delivery::Confirmation(_) => return None,
+            Delivery::Confirmation(_) | Delivery::End(_) => return None,
         }))
     }
 }

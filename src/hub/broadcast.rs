@@ -8,13 +8,14 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Shared;
-use crate::{session::Applied, telemetry::GaugeShare};
+use crate::{
+    delivery::Environment,
+    session::Applied,
+    telemetry::{GaugeShare, Metrics},
+};
 
 pub struct Broadcast {
-    pub applied: Applied,
-    /// The hub derived it from an open that its receivers did not ask for.
-    pub implied: bool,
+    pub applied: Arc<Applied>,
     pub arrived: SystemTime,
     pub(super) queued: Instant,
     pub(super) size: usize,
@@ -29,19 +30,11 @@ enum Form {
 }
 
 impl Broadcast {
-    pub(super) fn new(applied: Applied, implied: bool, shared: &Shared) -> Arc<Self> {
+    pub(super) fn new(applied: Arc<Applied>, env: &Environment, metrics: &Metrics) -> Arc<Self> {
         let size = applied.event.size();
         let resumed = applied.opened.as_ref().map_or(0, |context| context.content.size());
-        let memory = GaugeShare::new(&shared.metrics.queued_bytes, size + resumed);
-        Arc::new(Self {
-            applied,
-            implied,
-            arrived: SystemTime::now(),
-            queued: Instant::now(),
-            size,
-            encodings: Mutex::default(),
-            memory,
-        })
+        let memory = GaugeShare::new(&metrics.queued_bytes, size + resumed);
+        Arc::new(Self { applied, arrived: env.now, queued: env.instant, size, encodings: Mutex::default(), memory })
     }
 
     /// The WebSocket frame for subscribers that spell the event's name this way.

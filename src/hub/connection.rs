@@ -5,8 +5,9 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use super::{Delivery, Ending, Hub, SessionGuard, SessionHandle, outlet::Outlet, queue::Queue};
+use super::{Delivery, Hub, SessionGuard, SessionHandle, queue::Queue};
 use crate::{
+    delivery::Ending,
     protocol::{Error, Request, SyncError},
     session::{Answer, Channel, Command, ConnectionId, Departure, Subscriber, SubscriberId},
     telemetry::GaugeShare,
@@ -41,7 +42,7 @@ impl Inbox {
 
     pub fn poll_next(&self, context: &mut Context<'_>) -> Poll<Result<Delivery, Ending>> {
         let next = ready!(self.queue.poll_pop(context));
-        if let Ok(Delivery::Event(event, _)) = &next {
+        if let Ok(Delivery::Event(event, ..)) = &next {
             self.hub.shared.metrics.delivery_latency.observe(event.queued.elapsed());
         }
         Poll::Ready(next)
@@ -55,12 +56,11 @@ impl Inbox {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        let leave =
-            |handle: &SessionHandle| handle.with_outlet(self.connection, |it, _, _| it.depart(Departure::Normal));
+        let leave = |handle: &SessionHandle| depart(handle, self.connection, Departure::Normal);
         match &self.handle {
             Some(handle) => leave(handle),
             None => {
-                self.hub.watchers.lock().list.retain(|watcher| watcher.connection != self.connection);
+                self.hub.all_topics.lock().remove(self.connection);
                 self.hub.sessions().iter().for_each(|handle| leave(handle));
             }
         }
@@ -106,12 +106,17 @@ impl SocketConnection {
 
     /// Sends a SyncError to this socket alone.
     pub fn tell(&self, failure: &SyncError) {
-        self.handle.with_outlet(self.inbox.connection, |outlet, session, _| {
-            outlet.tell(failure, session, &self.handle.shared)
-        });
+        self.handle.deliver(|live, env| live.send_sync_error(self.inbox.connection, failure, env));
     }
 
     pub fn depart(&self, departure: Departure) {
-        self.handle.with_outlet(self.inbox.connection, |outlet: &mut Outlet, _, _| outlet.depart(departure));
+        depart(&self.handle, self.inbox.connection, departure);
     }
+}
+
+fn depart(handle: &SessionHandle, connection: ConnectionId, departure: Departure) {
+    handle.deliver(|live, _| {
+        live.depart(connection, departure);
+        Vec::new()
+    });
 }

@@ -35,15 +35,16 @@ impl Hub {
         after: &str,
         count: usize,
     ) -> Result<Vec<Summary>, Error> {
-        let Some(mut topics) = self.order.topics().await? else {
+        let mut stored = self.order.stored_topics(None).await?;
+        if stored.is_empty() {
             let mut sessions = self.sessions();
             sessions.retain(|handle| handle.address.credential == credential && *handle.address.topic > *after);
             sessions.sort_unstable_by(|a, b| a.address.topic.cmp(&b.address.topic));
             return Ok(sessions.iter().filter_map(|handle| handle.read(Summary::of)).take(count).collect());
-        };
-        topics.retain(|topic| **topic > *after);
-        topics.sort_unstable();
-        let (mut page, mut topics) = (Vec::new(), topics.into_iter());
+        }
+        stored.retain(|topic| **topic > *after);
+        stored.sort_unstable();
+        let (mut page, mut topics) = (Vec::new(), stored.into_iter());
         while page.len() < count
             && let Some(topic) = topics.next()
         {

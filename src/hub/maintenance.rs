@@ -2,14 +2,14 @@
 
 use std::{
     sync::{Arc, Weak, atomic::Ordering::Relaxed},
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, SystemTime},
 };
 
 use futures_util::future::join_all;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::{Ending, Hub, SessionHandle, SessionKey, shutting_down};
-use crate::{protocol::Reason, session::Command};
+use super::{Hub, SessionHandle, SessionKey, shutting_down};
+use crate::{delivery::Ending, protocol::Reason, session::Command};
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -34,7 +34,7 @@ impl Hub {
     pub fn end_connections(&self) {
         self.closed.store(true, Relaxed);
         self.sessions().iter().for_each(|handle| handle.end_connections(&shutting_down()));
-        self.watchers.lock().list.iter().for_each(|watcher| watcher.queue.end(Ending::Failed(shutting_down())));
+        self.all_topics.lock().fail(&shutting_down());
     }
 
     /// Records that the connections have left, and lets go of whatever is held elsewhere.
@@ -44,10 +44,10 @@ impl Hub {
     }
 
     async fn tick(self: &Arc<Self>) {
-        let (now, clock, memory_is_tight) = (Instant::now(), SystemTime::now(), self.shared.budget.is_tight());
+        let (memory_is_tight, process) = (self.shared.budget.is_tight(), self.shared.process);
         for handle in self.sessions() {
-            handle.tick(now, memory_is_tight);
-            if handle.has_due_commands(clock) {
+            handle.tick(memory_is_tight);
+            if self.has_due_commands(&handle) || handle.inspect(|live| live.stray_connections(process).count() > 0) {
                 self.start_maintenance(handle.address.key);
             }
             self.release_if_unused(&handle);
@@ -61,20 +61,25 @@ impl Hub {
         }
     }
 
-    /// A due that fails for want of a link stays due, and the next tick tries it again.
+    pub(super) fn has_due_commands(&self, handle: &SessionHandle) -> bool {
+        handle.inspect(|live| live.due_commands(SystemTime::now(), &self.settings().rules).next().is_some())
+    }
+
+    /// A command that fails for want of a link stays due, and the next tick tries it again.
     pub(super) async fn maintain(&self, handle: &Arc<SessionHandle>) {
         let _alone = handle.maintaining.lock().await;
-        for due in handle.due_commands(SystemTime::now()) {
-            match (self.order.commit(handle, &due).await, due) {
+        let due: Vec<_> = handle.inspect(|live| {
+            let due = live.due_commands(SystemTime::now(), &self.settings().rules);
+            due.chain(live.stray_connections(self.shared.process)).collect()
+        });
+        for command in due {
+            let (connection, ending) = match (self.order.commit(handle, &command).await, command) {
                 (Err(error), _) if error.reason == Reason::HubUnavailable => return,
-                (_, Command::Disconnect { connection, .. }) => {
-                    handle.with_outlet(connection, |outlet, _, _| outlet.end(Ending::Replaced));
-                }
-                (Err(error), Command::Subscribe { connection: Some(connection), .. }) => {
-                    handle.with_outlet(connection, |outlet, _, _| outlet.end(Ending::Failed(error)));
-                }
-                _ => {}
-            }
+                (_, Command::Disconnect { connection, .. }) => (connection, Ending::Replaced),
+                (Err(error), Command::Subscribe { connection: Some(it), .. }) => (it, Ending::Failed(error)),
+                _ => continue,
+            };
+            handle.deliver(|live, _| live.remove(connection, ending));
         }
     }
 }

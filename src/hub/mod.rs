@@ -1,14 +1,19 @@
-//! Sessions by topic, their subscribers, and the fan-out: the one interface that the edges call.
+//! The shell around [`session`](crate::session) and [`delivery`]: all that the edges call.
+//!
+//! A [`Hub`] finds a topic's [`SessionHandle`], which is that session under its lock, and hands each
+//! command to its [`Order`]. What the session's connections are to be sent goes onto their queues,
+//! with each event as one shared [`Broadcast`]. An edge reads a queue through its [`Inbox`].
 
 mod address;
+mod all_topics;
 mod broadcast;
 mod connection;
 mod handle;
 mod listing;
 mod maintenance;
 mod order;
-mod outlet;
 mod queue;
+mod queues;
 mod rate;
 mod sessions;
 mod subscribing;
@@ -18,7 +23,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 pub use address::{Address, Endpoint, SessionKey};
@@ -27,13 +32,14 @@ pub use connection::{Inbox, SocketConnection};
 use dashmap::DashMap;
 pub use handle::SessionHandle;
 pub use listing::Summary;
-pub use order::{Link, Memory, Order, Outcome};
+pub use order::{Interest, Memory, Order, Outcome};
 use parking_lot::Mutex;
-pub use queue::{Delivery, Ending};
+pub use queue::Delivery;
 pub use sessions::SessionGuard;
 use tokio::sync::mpsc;
 
 use crate::{
+    delivery::{self, Timing},
     protocol::{Error, EventLimits, Reason, Request},
     session::{Answer, Command, ConnectionId, Rules, Session},
     telemetry::{Budget, Metrics},
@@ -49,7 +55,7 @@ pub struct HubSettings {
     pub max_rate: u32,
     pub default_lease: Duration,
     pub max_lease: Duration,
-    pub heartbeat_interval: Duration,
+    pub timing: Timing,
     /// Whether each caller brings its own credential, as for an upstream hub after a SMART launch.
     pub takes_caller_credentials: bool,
 }
@@ -62,11 +68,16 @@ pub struct Shared {
     /// Tells this process's connections from those of other replicas and of earlier runs.
     pub process: u64,
     connections: AtomicU64,
-    /// Asks for a session's due_commands to be done without waiting for the next tick.
+    /// Asks for a session's due commands to be committed without waiting for the next tick.
     maintain_soon: mpsc::UnboundedSender<SessionKey>,
 }
 
 impl Shared {
+    fn environment(&self) -> delivery::Environment<'static> {
+        let (profile, timing) = (self.settings.rules.profile, self.settings.timing);
+        delivery::Environment { profile, timing, now: SystemTime::now(), instant: Instant::now(), new_id: &new_id }
+    }
+
     fn new_connection(&self) -> ConnectionId {
         ConnectionId { process: self.process, serial: self.connections.fetch_add(1, Relaxed) }
     }
@@ -77,7 +88,7 @@ pub struct Hub {
     order: Arc<dyn Order>,
     sessions: DashMap<SessionKey, Arc<SessionHandle>>,
     /// No event takes this lock: each session has its own copy of the list.
-    watchers: Mutex<subscribing::Watchers>,
+    all_topics: Mutex<all_topics::AllTopics>,
     closed: AtomicBool,
 }
 
@@ -98,7 +109,7 @@ impl Hub {
             shared,
             order,
             sessions: DashMap::new(),
-            watchers: Mutex::default(),
+            all_topics: all_topics::AllTopics::new().into(),
             closed: AtomicBool::new(false),
         });
         tokio::spawn(maintenance::run(Arc::downgrade(&hub), requests));
@@ -126,14 +137,14 @@ impl Hub {
     /// Looks at a session that has everything acknowledged so far.
     pub async fn read<T>(self: &Arc<Self>, address: &Address, look: impl FnOnce(&Session) -> T) -> Result<T, Error> {
         let handle = self.session(address);
-        self.order.catch_up(&handle).await?;
+        self.order.catch_up(Interest::Read(&handle)).await?;
         Ok(handle.read(look))
     }
 
     async fn commit(&self, handle: &Arc<SessionHandle>, command: Command) -> Result<Answer, Error> {
         self.require_open()?;
         // A lease ends on time, not at the next tick.
-        if handle.has_due_commands(SystemTime::now()) {
+        if self.has_due_commands(handle) {
             Box::pin(self.maintain(handle)).await;
         }
         self.order.commit(handle, &command).await

@@ -1,6 +1,11 @@
 //! The seam between a hub and whoever puts its sessions' events in order.
+//!
+//! The hub asks an [`Order`] to commit a command, or to catch up. The order answers through the
+//! session's [`SessionHandle`]: it has the command decided, and applies the changes once they have
+//! their place. It also applies the changes that come from elsewhere, replaces the session if some
+//! were missed, and says when its link is down.
 
-use std::{future::ready, sync::Arc};
+use std::{future::ready, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 
@@ -12,63 +17,53 @@ use crate::{
 
 pub type Outcome<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
-/// Whether a session hears of its session's events.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Link {
-    Live,
-    /// With the reason, for a person to read.
-    Down(Arc<str>),
-}
-
-/// Every method's default is right for sessions that live in this process alone.
 pub trait Order: Send + Sync {
-    /// Decides `command` and applies what follows to `session`, in the session's one order.
-    fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer> {
-        Box::pin(ready(handle.commit_locally(command)))
-    }
+    /// Decides `command` and applies what follows, in the session's one order.
+    fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer>;
 
-    /// Applies to `session` everything that has been acknowledged to anyone.
-    fn catch_up<'a>(&'a self, _handle: &'a Arc<SessionHandle>) -> Outcome<'a, ()> {
-        Box::pin(ready(Ok(())))
-    }
+    /// Applies everything of this interest that has been acknowledged to anyone.
+    fn catch_up<'a>(&'a self, interest: Interest<'a>) -> Outcome<'a, ()>;
 
-    /// Sees to it that `session` hears of `events` for as long as it is in use.
-    fn follow<'a>(&'a self, handle: &'a Arc<SessionHandle>, _events: &'a EventFilter) -> Outcome<'a, ()> {
-        self.catch_up(handle)
-    }
+    /// The topics of the sessions that are stored outside this process: of all, or of the one with `key`.
+    fn stored_topics(&self, key: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>>;
 
-    /// Sees to it that there is a session for every session while the hub has an all-topics stream.
-    fn follow_all(&self) -> Outcome<'_, ()> {
-        Box::pin(ready(Ok(())))
-    }
-
-    /// The link that a new session starts with.
-    fn first_link(&self) -> Link {
-        Link::Live
-    }
-
-    /// The topic of a session that has no session here.
-    fn topic_of(&self, _key: SessionKey) -> Outcome<'_, Option<Arc<str>>> {
-        Box::pin(ready(Ok(None)))
-    }
-
-    /// The topics of all sessions, if some may have no session here.
-    fn topics(&self) -> Outcome<'_, Option<Vec<Arc<str>>>> {
-        Box::pin(ready(Ok(None)))
-    }
-
-    /// Whether a session that nobody uses may go. On `true` it is gone.
-    fn release(&self, handle: &SessionHandle) -> bool {
-        handle.read(Session::is_blank)
-    }
+    /// Whether a session that has been unused for so long may go. On `true` it is gone.
+    fn release(&self, handle: &SessionHandle, unused_for: Duration) -> bool;
 
     /// Lets go of whatever is held elsewhere, at shutdown.
-    fn close(&self) -> BoxFuture<'_, ()> {
-        Box::pin(ready(()))
-    }
+    fn close(&self) -> BoxFuture<'_, ()>;
+}
+
+pub enum Interest<'a> {
+    /// One session, as it is now.
+    Read(&'a Arc<SessionHandle>),
+    /// These events of one session, for as long as it is in use.
+    Follow(&'a Arc<SessionHandle>, &'a EventFilter),
+    /// Every session, for as long as the hub has an all-topics stream.
+    FollowAll,
 }
 
 /// This process orders events itself.
 pub struct Memory;
 
-impl Order for Memory {}
+impl Order for Memory {
+    fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer> {
+        Box::pin(ready(handle.decide_and_apply(command)))
+    }
+
+    fn catch_up<'a>(&'a self, _: Interest<'a>) -> Outcome<'a, ()> {
+        Box::pin(ready(Ok(())))
+    }
+
+    fn stored_topics(&self, _: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>> {
+        Box::pin(ready(Ok(Vec::new())))
+    }
+
+    fn release(&self, handle: &SessionHandle, _: Duration) -> bool {
+        handle.read(Session::is_blank)
+    }
+
+    fn close(&self) -> BoxFuture<'_, ()> {
+        Box::pin(ready(()))
+    }
+}

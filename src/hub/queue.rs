@@ -9,44 +9,25 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Broadcast, Link};
+use super::Broadcast;
 use crate::{
-    fhir::RawJson,
+    delivery::{Ending, Message},
     protocol::{Error, Reason},
-    session::Snapshot,
 };
 
-pub enum Delivery {
-    /// With the subscriber's own spelling of the event's name, if it gave one.
-    Event(Arc<Broadcast>, Option<Arc<str>>),
-    /// For a WebSocket only.
-    Confirmation(RawJson),
-    /// For a gRPC stream only.
-    Snapshot(Box<Snapshot>),
-    /// For a gRPC stream only.
-    Status(Link),
-}
+/// A message as it waits. The end is never among them: it comes after them all.
+pub type Delivery = Message<Arc<Broadcast>>;
 
 impl Delivery {
     fn size(&self) -> usize {
         match self {
-            Self::Event(broadcast, _) => broadcast.size,
+            Self::Event(broadcast, ..) => broadcast.size,
             Self::Confirmation(frame) => frame.text().len(),
             // What it shares with its session is aside from the limit.
             Self::Snapshot(snapshot) => 64 + 8 * snapshot.contexts.len(),
-            Self::Status(_) => 64,
+            Self::Status(_) | Self::End(_) => 64,
         }
     }
-}
-
-/// Why the hub ends a connection.
-#[derive(Clone, Debug)]
-pub enum Ending {
-    /// The subscription is over. This frame says so.
-    Denied(RawJson),
-    /// A newer socket took the subscription over.
-    Replaced,
-    Failed(Error),
 }
 
 pub struct Queue {
@@ -77,6 +58,9 @@ impl Queue {
         self.change(|state| {
             if state.ending.is_some() {
                 return Ok(());
+            } else if let Message::End(ending) = delivery {
+                state.ending = Some(*ending);
+                return Ok(());
             }
             let follows_an_event = || state.waiting.iter().any(|it| matches!(it, Delivery::Event(..)));
             state.bytes += delivery.size();
@@ -101,13 +85,13 @@ impl Queue {
     }
 
     /// Ends it once what waits has been read.
-    pub fn end(&self, ending: Ending) {
-        self.change(|state| state.ending = state.ending.take().or(Some(ending)));
+    pub fn fail(&self, error: Error) {
+        let _ = self.push(Message::end(Ending::Failed(error)));
     }
 
     /// Ends it now if an event has been waiting since before `cutoff`.
     pub fn shed_if_stalled(&self, cutoff: Instant) -> Result<(), Overflow> {
-        let is_old = |it: &Delivery| matches!(it, Delivery::Event(event, _) if event.queued < cutoff);
+        let is_old = |it: &Delivery| matches!(it, Delivery::Event(event, ..) if event.queued < cutoff);
         if !self.state.lock().waiting.iter().any(is_old) {
             return Ok(());
         }

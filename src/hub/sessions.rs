@@ -3,9 +3,11 @@
 use std::{
     ops::Deref,
     sync::{Arc, atomic::Ordering::SeqCst},
+    time::Instant,
 };
 
 use super::{Address, Hub, SessionHandle, SessionKey};
+use crate::delivery::LiveSession;
 
 /// A session that stays in its hub for as long as this is held.
 pub struct SessionGuard {
@@ -17,10 +19,8 @@ impl Hub {
     pub fn session(self: &Arc<Self>, address: &Address) -> SessionGuard {
         self.existing_session(address.key).unwrap_or_else(|| {
             let handle = self.sessions.entry(address.key).or_insert_with(|| {
-                let handle = SessionHandle::new(address.clone(), self.shared.clone(), self.order.first_link());
-                for watcher in self.watchers.lock().list.iter() {
-                    handle.add_watcher(watcher);
-                }
+                let handle = SessionHandle::new(address.clone(), self.shared.clone());
+                self.all_topics.lock().add_to(&handle);
                 Arc::new(handle)
             });
             self.enter(&handle)
@@ -43,9 +43,14 @@ impl Hub {
     }
 
     pub(super) fn release_if_unused(&self, handle: &SessionHandle) {
-        let is_unused = |handle: &SessionHandle| handle.users.load(SeqCst) == 0 && !handle.has_subscribers_here();
+        let is_unused = |handle: &SessionHandle| {
+            handle.users.load(SeqCst) == 0 && !handle.inspect(LiveSession::has_subscribers_here)
+        };
+        let unused_for = || handle.last_used.lock().elapsed();
         if is_unused(handle) {
-            self.sessions.remove_if(&handle.address.key, |_, handle| is_unused(handle) && self.order.release(handle));
+            self.sessions.remove_if(&handle.address.key, |_, handle| {
+                is_unused(handle) && self.order.release(handle, unused_for())
+            });
         }
     }
 }
@@ -61,7 +66,7 @@ impl Deref for SessionGuard {
 impl Drop for SessionGuard {
     fn drop(&mut self) {
         if self.handle.users.fetch_sub(1, SeqCst) == 1 {
-            self.handle.mark_used();
+            *self.handle.last_used.lock() = Instant::now();
             self.hub.release_if_unused(&self.handle);
         }
     }

@@ -1,15 +1,13 @@
-//! How subscriptions, sockets and streams begin and end.
+//! How subscriptions, sockets and the streams of one session begin and end.
 
 use std::{
     sync::Arc,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
-use super::{
-    Address, Delivery, Ending, Endpoint, Hub, Inbox, Link, SessionGuard, SocketConnection, new_id,
-    outlet::{Outlet, Phase, Role, Watcher},
-};
+use super::{Address, Endpoint, Hub, Inbox, Interest, SessionGuard, SocketConnection, new_id};
 use crate::{
+    delivery::{Connection, Socket, TopicStream},
     protocol::{Access, Error, EventFilter, EventName, Grant, Reason},
     session::{Channel, Command, SubscriberId, Terms},
 };
@@ -64,17 +62,15 @@ impl Hub {
         exists.then_some(()).ok_or_else(Error::unknown_endpoint)
     }
 
-    /// Attaches a socket. Its inbox starts with the confirmation and what is open.
+    /// Connects a socket. Its inbox starts with the confirmation and what is open.
     pub async fn connect(self: &Arc<Self>, endpoint: Endpoint) -> Result<SocketConnection, Error> {
         let session = self.session_of(endpoint).await?;
         let (handle, subscriber) = (Arc::clone(&session), endpoint.subscriber());
-        let inbox = self.attach(session, Channel::Websocket, Role::Socket(subscriber.clone()), EventFilter::default());
-        self.commit(&handle, Command::Connect { subscriber: subscriber.clone(), connection: inbox.connection }).await?;
-        handle.with_outlet(inbox.connection, |outlet, _, _| {
-            if matches!(outlet.phase, Phase::Pending) {
-                outlet.end(Ending::Replaced);
-            }
-        });
+        let inbox = Inbox::new(self, Channel::Websocket, Some(session));
+        let id = inbox.connection;
+        handle.add(id, Connection::Socket(Socket::new(id, subscriber.clone(), Instant::now())), inbox.queue.clone());
+        self.commit(&handle, Command::Connect { subscriber: subscriber.clone(), connection: id }).await?;
+        handle.deliver(|live, env| live.start(id, env));
         self.require_open()?;
         Ok(SocketConnection { inbox, handle, subscriber })
     }
@@ -90,116 +86,38 @@ impl Hub {
         warn_of_misspellings(&events);
         let Grant { subject, scopes, .. } = Grant::anonymous();
         let terms = Terms { name, events: events.clone(), lease_end: None, subject, scopes };
-        let (session, subscriber) = (self.session(address), SubscriberId(new_id()));
+        let session = self.session(address);
         let handle = Arc::clone(&session);
-        let inbox = self.attach(
-            session,
-            Channel::Grpc,
-            Role::Stream(subscriber.clone(), Box::new(terms.clone())),
-            events.clone(),
-        );
-        let join = Command::Subscribe { subscriber, terms, channel: Channel::Grpc, connection: Some(inbox.connection) };
+        let inbox = Inbox::new(self, Channel::Grpc, Some(session));
+        let stream = TopicStream::new(inbox.connection, SubscriberId(new_id()), terms, Instant::now());
+        let join = stream.join_command();
+        handle.add(inbox.connection, Connection::TopicStream(stream), inbox.queue.clone());
         let joined = async {
-            self.order.follow(&handle, &events).await?;
+            self.order.catch_up(Interest::Follow(&handle, &events)).await?;
             self.commit(&handle, join).await
         };
         unless_out_of_reach(joined.await)?;
-        handle.with_outlet(inbox.connection, |outlet, session, link| {
-            outlet.phase = Phase::Waiting;
-            outlet.report_link(link, session);
-        });
+        handle.deliver(|live, env| live.start(inbox.connection, env));
         self.require_open()?;
         Ok(inbox)
-    }
-
-    /// Starts a stream of every session, present and future.
-    pub async fn follow_all(self: &Arc<Self>, events: EventFilter) -> Result<Inbox, Error> {
-        warn_of_misspellings(&events);
-        let inbox = Inbox::new(self, Channel::Grpc, None);
-        let _expected = Expected::new(self);
-        unless_out_of_reach(self.order.follow_all().await)?;
-        let watcher = Watcher { connection: inbox.connection, events, queue: inbox.queue.clone() };
-        let link = {
-            let mut watchers = self.watchers.lock();
-            watchers.list.push(watcher.clone());
-            watchers.link.clone()
-        };
-        let snapshots = self.sessions().into_iter().filter_map(|handle| handle.add_watcher(&watcher));
-        inbox.queue.prepend(snapshots.chain([Delivery::Status(link)]).collect());
-        self.require_open()?;
-        Ok(inbox)
-    }
-
-    /// Whether a stream follows every session, or is about to.
-    pub fn is_watched(&self) -> bool {
-        let watchers = self.watchers.lock();
-        watchers.expected > 0 || !watchers.list.is_empty()
-    }
-
-    /// Tells the streams that follow every session, if this takes their link up or down.
-    pub fn set_link(&self, link: Link) {
-        if link == Link::Live && self.watchers.lock().link != link {
-            self.sessions().iter().for_each(|handle| handle.refresh_watchers());
-        }
-        let mut watchers = self.watchers.lock();
-        if (watchers.link == Link::Live) != (link == Link::Live) {
-            watchers.list.iter().for_each(|watcher| drop(watcher.queue.push(Delivery::Status(link.clone()))));
-        }
-        watchers.link = link;
     }
 
     async fn session_of(self: &Arc<Self>, endpoint: Endpoint) -> Result<SessionGuard, Error> {
         if let Some(session) = self.existing_session(endpoint.session) {
             return Ok(session);
         }
-        let topic = self.order.topic_of(endpoint.session).await?.ok_or_else(Error::unknown_endpoint)?;
-        Ok(self.session(&Address::new(topic, None)))
-    }
-
-    fn attach(self: &Arc<Self>, session: SessionGuard, channel: Channel, role: Role, events: EventFilter) -> Inbox {
-        let handle = Arc::clone(&session);
-        let inbox = Inbox::new(self, channel, Some(session));
-        handle.add_outlet(Outlet::new(inbox.connection, role, events, inbox.queue.clone()));
-        inbox
-    }
-}
-
-/// The streams that follow every session.
-pub struct Watchers {
-    pub list: Vec<Watcher>,
-    expected: usize,
-    link: Link,
-}
-
-impl Default for Watchers {
-    fn default() -> Self {
-        Self { list: Vec::new(), expected: 0, link: Link::Live }
-    }
-}
-
-/// Keeps the hub watched while the sessions for a new watcher are being loaded.
-struct Expected<'a>(&'a Hub);
-
-impl<'a> Expected<'a> {
-    fn new(hub: &'a Hub) -> Self {
-        hub.watchers.lock().expected += 1;
-        Self(hub)
-    }
-}
-
-impl Drop for Expected<'_> {
-    fn drop(&mut self) {
-        self.0.watchers.lock().expected -= 1;
+        let topic = self.order.stored_topics(Some(endpoint.session)).await?.pop();
+        Ok(self.session(&Address::new(topic.ok_or_else(Error::unknown_endpoint)?, None)))
     }
 }
 
 /// Any name may be relayed, so none is refused. A proprietary one is meant to have a dot.
-fn warn_of_misspellings(events: &EventFilter) {
+pub(super) fn warn_of_misspellings(events: &EventFilter) {
     if events.names().any(|name| matches!(name, EventName::Other(_)) && !name.to_string().contains('.')) {
         tracing::warn!("a subscriber asks for an event that FHIRcast does not define; is its name misspelled?");
     }
 }
 
-fn unless_out_of_reach<T>(outcome: Result<T, Error>) -> Result<(), Error> {
+pub(super) fn unless_out_of_reach<T>(outcome: Result<T, Error>) -> Result<(), Error> {
     outcome.err().filter(|error| error.reason != Reason::HubUnavailable).map_or(Ok(()), Err)
 }

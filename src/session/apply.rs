@@ -32,6 +32,8 @@ pub struct Applied {
     /// For an update, what its DELETEs named.
     pub deleted: Vec<Reference>,
     pub except: Option<SubscriberId>,
+    /// The hub derived it from an open that its receivers did not ask for.
+    pub implied: bool,
 }
 
 impl Session {
@@ -100,6 +102,7 @@ impl Session {
             opened,
             deleted: Vec::new(),
             except: None,
+            implied: false,
         }
     }
 

@@ -9,8 +9,8 @@ mod command;
 mod content;
 mod context;
 mod decide;
-mod follower;
 mod identity;
+mod implied;
 mod merge;
 mod mirror;
 #[cfg(test)]
@@ -31,7 +31,8 @@ pub use apply::{Applied, Effect};
 pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Environment};
 pub use content::Content;
 pub use context::Context;
-pub use follower::Follower;
+pub use identity::any_contradicts;
+pub use implied::IMPLIED;
 use indexmap::IndexMap;
 pub use mirror::Fit;
 use retries::Retries;
@@ -69,12 +70,12 @@ pub struct Session {
 
 /// An open that a joiner is sent.
 #[derive(Clone, Debug)]
-struct Replayed {
-    event: Event,
+pub struct Replayed {
+    pub event: Event,
     /// Resources that it implies and that have been closed since.
-    closed: Vec<Reference>,
+    pub closed: Vec<Reference>,
     /// The names of later opens, since closed, that implied another patient.
-    overtaken_by: BTreeSet<String>,
+    pub overtaken_by: BTreeSet<String>,
 }
 
 /// An open or close, which its sender may resend once a SyncError has named it.
@@ -134,6 +135,19 @@ impl Session {
 
     pub fn subscribers(&self) -> impl Iterator<Item = &Subscriber> {
         self.subscribers.values()
+    }
+
+    pub fn replay(&self) -> &[Replayed] {
+        &self.replay
+    }
+
+    /// The event that `change` would broadcast.
+    pub fn event_of<'a>(&'a self, change: &'a Change) -> Option<&'a Event> {
+        match change {
+            Change::Event(accepted) => Some(&accepted.event),
+            Change::Resent => self.latest_switch.as_ref().map(|it| &it.event),
+            _ => None,
+        }
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -10,7 +10,7 @@ use crate::protocol::{EventFilter, Scopes};
 pub struct SubscriberId(pub Arc<str>);
 
 /// One socket or stream, among all that any process has had.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ConnectionId {
     pub process: u64,
     pub serial: u64,

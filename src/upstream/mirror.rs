@@ -90,19 +90,17 @@ impl Mirror {
             earlier.into_iter().partition(|it| matches!(it, Notice::Event(event) if is_stateless(event)));
         stateless.into_iter().rev().for_each(|notice| inbox.push_front(notice));
 
-        let handle = self.subscription.handle.clone();
         let mut outcomes = Vec::new();
-        is_stale |= handle.rewrite(|session| {
+        self.subscription.handle.clone().replace(|session| {
             if let Cause::Joined(_) = cause {
                 session.forget_contexts();
             }
             outcomes.extend(folded.into_iter().filter_map(|notice| self.fold(notice, session)));
-            current.is_some_and(|current| self.adopt(&current, cause == Cause::Opened && !is_stale, session))
+            let differs = current.is_some_and(|it| self.adopt(&it, cause == Cause::Opened && !is_stale, session));
+            differs || is_stale
         });
-        match cause {
-            Cause::Joined(connection) => self.subscription.set(State::Live(connection)),
-            _ if is_stale => handle.resynchronise(),
-            _ => {}
+        if let Cause::Joined(connection) = cause {
+            self.subscription.set(State::Live(connection));
         }
         outcomes.into_iter().for_each(give);
     }

@@ -23,7 +23,8 @@ use tokio_util::task::TaskTracker;
 use url::Url;
 
 use crate::{
-    hub::{Link, Order, Outcome, SessionHandle, SessionKey},
+    delivery::Link,
+    hub::{Interest, Order, Outcome, SessionHandle, SessionKey},
     protocol::{Error, EventFilter, EventName, Reason},
     session::{Answer, Command, Session},
 };
@@ -80,11 +81,29 @@ impl Upstream {
         let mut subscription = self.subscriptions.entry(key).or_insert_with(|| new.clone());
         if subscription.has_ended() || Arc::ptr_eq(&subscription, &new) {
             *subscription = new.clone();
+            handle.set_link(Link::Down("the hub has not been joined yet".into()));
             self.tasks.spawn(link::run(new, catch_ups, self.client.clone()));
         } else {
             subscription.want(new.wanted().iter())?;
         }
         Ok(subscription.clone())
+    }
+
+    async fn read(&self, handle: &Arc<SessionHandle>) -> Result<(), Error> {
+        let subscription = self.subscription(handle, [].into_iter())?;
+        subscription.until_live().await?;
+        // The hub may have moved on by an open that the sidecar does not hear of.
+        subscription.refetch().await
+    }
+
+    async fn follow(&self, handle: &Arc<SessionHandle>, events: &EventFilter) -> Result<(), Error> {
+        let subscription = self.subscription(handle, events.names())?;
+        subscription.until_live().await?;
+        subscription.catch_up().await?;
+        if events.is_empty() || events.names().any(|name| subscription.hears(name) || *name == EventName::Heartbeat) {
+            return Ok(());
+        }
+        Err(Reason::UnsupportedByHub.because("the hub grants none of the requested events"))
     }
 
     async fn within_timeout<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
@@ -101,7 +120,7 @@ impl Upstream {
 impl Order for Upstream {
     fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer> {
         Box::pin(async move {
-            let Command::Publish(request) = command else { return handle.commit_locally(command) };
+            let Command::Publish(request) = command else { return handle.decide_and_apply(command) };
             if let Some(answer) = handle.read(|session| session.settled_answer(request)) {
                 return Ok(answer);
             }
@@ -110,42 +129,27 @@ impl Order for Upstream {
         })
     }
 
-    fn catch_up<'a>(&'a self, handle: &'a Arc<SessionHandle>) -> Outcome<'a, ()> {
-        Box::pin(self.within_timeout(async {
-            let subscription = self.subscription(handle, [].into_iter())?;
-            subscription.until_live().await?;
-            // The hub may have moved on by an open that the sidecar does not hear of.
-            subscription.refetch().await
-        }))
-    }
-
-    fn follow<'a>(&'a self, handle: &'a Arc<SessionHandle>, events: &'a EventFilter) -> Outcome<'a, ()> {
-        Box::pin(self.within_timeout(async {
-            let subscription = self.subscription(handle, events.names())?;
-            subscription.until_live().await?;
-            subscription.catch_up().await?;
-            if events.is_empty() || events.names().any(|name| subscription.hears(name) || *name == EventName::Heartbeat)
-            {
-                return Ok(());
+    fn catch_up<'a>(&'a self, interest: Interest<'a>) -> Outcome<'a, ()> {
+        Box::pin(self.within_timeout(async move {
+            match interest {
+                Interest::Read(handle) => self.read(handle).await,
+                Interest::Follow(handle, events) => self.follow(handle, events).await,
+                Interest::FollowAll => {
+                    Err(Reason::UnsupportedByHub
+                        .because("all_topics is not available from an upstream hub; name a topic"))
+                }
             }
-            Err(Reason::UnsupportedByHub.because("the hub grants none of the requested events"))
         }))
     }
 
-    fn follow_all(&self) -> Outcome<'_, ()> {
-        let refusal =
-            Reason::UnsupportedByHub.because("all_topics is not available from an upstream hub; name a topic");
-        Box::pin(std::future::ready(Err(refusal)))
-    }
-
-    fn first_link(&self) -> Link {
-        Link::Down("the hub has not been joined yet".into())
+    fn stored_topics(&self, _: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>> {
+        Box::pin(std::future::ready(Ok(Vec::new())))
     }
 
     /// The session outlives its subscription for as long as it can answer retries.
-    fn release(&self, handle: &SessionHandle) -> bool {
+    fn release(&self, handle: &SessionHandle, unused_for: Duration) -> bool {
         let is_done = |subscription: &Subscription| {
-            subscription.has_ended() || (handle.idle_for() > LINGER && !subscription.echoes.is_any_awaited())
+            subscription.has_ended() || (unused_for > LINGER && !subscription.echoes.is_any_awaited())
         };
         if let Some(subscription) = self.subscriptions.get(&handle.address.key).filter(|it| is_done(it)) {
             subscription.leave();

@@ -8,7 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::echo::Echoes;
 use crate::{
-    hub::{Link, SessionHandle},
+    delivery::Link,
+    hub::SessionHandle,
     protocol::{Error, EventFilter, EventName, Reason, Verb},
 };
 
@@ -152,7 +153,10 @@ impl Subscription {
                 State::Ended(error) => {
                     self.handle.end_connections(error);
                     self.handle.set_link(Link::Down(error.message.as_str().into()));
-                    self.handle.rewrite(|session| session.forget_contexts());
+                    self.handle.replace(|session| {
+                        session.forget_contexts();
+                        false
+                    });
                 }
             }
             *state = new;

@@ -16,8 +16,9 @@ use super::{
     wire::{Farewell, Inbound, Wire},
 };
 use crate::{
+    delivery::Ending,
     http::HttpEdge,
-    hub::{Delivery, Ending, SocketConnection},
+    hub::{Delivery, SocketConnection},
     protocol::{EventName, Reason, SyncError},
     session::Departure,
     telemetry::GaugeShare,
@@ -153,7 +154,7 @@ impl Socket {
                 broadcast.frame(spelling.unwrap_or_else(|| "syncerror".into()))
             }
             Delivery::Confirmation(frame) => frame.into_bytes(),
-            Delivery::Snapshot(_) | Delivery::Status(_) => return,
+            Delivery::Snapshot(_) | Delivery::Status(_) | Delivery::End(_) => return,
         };
         self.wire.queue_text(frame);
     }

@@ -1,13 +1,10 @@
 //! Which events one connection is sent: those it asked for, and the opens that the others imply.
 
-use super::{Session, identity::any_contradicts};
 use crate::{
-    fhir::{Identifier, Reference, ResourceType, array},
-    protocol::{Action, Event, EventFilter, EventName, Fingerprint, Verb},
+    fhir::{Identifier, Reference, ResourceType},
+    protocol::{Action, Event, EventFilter, EventName, Verb},
+    session::{IMPLIED, Session, any_contradicts},
 };
-
-/// The types whose opens can be implied, in the order in which they are sent.
-const IMPLIED: [ResourceType; 3] = [ResourceType::PATIENT, ResourceType::ENCOUNTER, ResourceType::STUDY];
 
 /// What a connection asked for, and what it has been told to open.
 #[derive(Debug, Default)]
@@ -53,7 +50,7 @@ impl Follower {
     /// events that pass `had`, and gets one of those again only to end on the right patient.
     pub fn catch_up(&mut self, session: &Session, had: impl Fn(&EventName) -> bool) -> Vec<Event> {
         let mut opens = Vec::new();
-        for replayed in &session.replay {
+        for replayed in session.replay() {
             if replayed.overtaken_by.iter().any(|name| self.is_implied_a_patient_by(&EventName::parse(name))) {
                 continue;
             }
@@ -98,29 +95,5 @@ impl Follower {
             self.told.retain(|it| it.type_name() != anchor.type_name());
             self.told.push(anchor.clone());
         }
-    }
-}
-
-impl Session {
-    /// The opens that `event` implies. Their ids come from its own, so that all replicas agree on them.
-    pub fn implied_opens(&self, event: &Event) -> Vec<Event> {
-        let Action::Open(anchor) = event.action() else { return Vec::new() };
-        // An open that resumes a context may leave its patient out.
-        let resumed =
-            |of| self.context(anchor).filter(|_| of == ResourceType::PATIENT)?.opened_with_patient().entry_for(of);
-        let entry_for = |resource_type| event.entry_for(resource_type).or_else(|| resumed(resource_type));
-        let implied = |(rank, resource_type): (usize, &ResourceType)| {
-            entry_for(*resource_type).filter(|_| !anchor.is_a(*resource_type))?;
-            let own_keys = IMPLIED.iter().take(rank + 1).rev().filter_map(|it| entry_for(*it));
-            let seed =
-                Fingerprint::of(event.id.as_bytes()).and(event.version.as_deref().unwrap_or_default().as_bytes());
-            let id = seed.and(resource_type.name().as_bytes()).to_uuid();
-            let name = EventName::Anchored(*resource_type, Verb::Open);
-            let context = array(own_keys.map(|entry| entry.json.clone()));
-            let mut open = Event::new(id, std::time::UNIX_EPOCH, event.topic.clone(), name, context).ok()?;
-            open.timestamp = event.timestamp.clone();
-            Some(open)
-        };
-        IMPLIED.iter().enumerate().filter_map(implied).collect()
     }
 }
