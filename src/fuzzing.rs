@@ -10,15 +10,14 @@ use serde_json::Value;
 
 use crate::{
     cluster::record::{self, Record},
-    delivery::Follower,
-    fhir::RawJson,
+    fhir::{Person, RawJson},
     hub::new_id,
     protocol::{
         Current, Event, EventLimits, Mode, Notice, Profile, Request, SubscriptionRequest, SyncError, compose,
         frame::{self, Acknowledgement},
         read_json,
     },
-    session::{Accepted, Change, Command, Environment, Rules, Session, stored},
+    session::{Accepted, Change, Channel, Command, Environment, Rules, Session, SubscriberId, Terms, stored},
 };
 
 type Target = fn(&[u8]);
@@ -38,7 +37,7 @@ const LIMITS: EventLimits = EventLimits { bytes: 1 << 16, depth: 100, bundle_ent
 /// Each line is the body of a POST. A version in it counts as the current one.
 fn events(input: &[u8]) {
     for profile in [Profile::Standard, Profile::Ira] {
-        let mut session = Session::new(TOPIC.into());
+        let mut session = Session::new(TOPIC.into(), Default::default());
         for json in lines(input).filter_map(|line| read_json(line).ok()) {
             let Ok(mut request) = Request::read(&json, &LIMITS, profile) else { continue };
             require_agreement_with_serde(&json);
@@ -70,7 +69,7 @@ fn socket_frame(input: &[u8]) {
 
 /// Each line is a frame from an upstream hub, or its answer to get-context.
 fn upstream_replies(input: &[u8]) {
-    let (mut session, now) = (Session::new(TOPIC.into()), SystemTime::now());
+    let (mut session, now) = (Session::new(TOPIC.into(), Default::default()), SystemTime::now());
     for line in lines(input) {
         if let Notice::Event(event) = Notice::read(line, TOPIC, &LIMITS) {
             session.fit(&event);
@@ -89,9 +88,9 @@ fn upstream_replies(input: &[u8]) {
 
 /// Each line ends in a message of the stream, as in `tests/samples`.
 fn stored_records(input: &[u8]) {
-    let mut session = Session::new(TOPIC.into());
+    let mut session = Session::new(TOPIC.into(), Default::default());
     for message in lines(input).filter_map(|line| line.splitn(3, |byte| *byte == b' ').last()) {
-        if let Ok(stored) = record::decode_session(message) {
+        if let Ok(stored) = record::decode_session(message, &Default::default()) {
             session = stored;
         } else if let Ok(record) = record::decode::<Record>(message) {
             record.changes.iter().for_each(|change| apply(&mut session, change, record.at));
@@ -135,14 +134,18 @@ fn apply(session: &mut Session, change: &Change, at: SystemTime) {
 /// Writes all that a session shows of itself: its replay, get-context and a checkpoint.
 fn show(session: &Session) {
     session.size();
-    Follower::new(vec!["Patient-open".into(), "ImagingStudy-open".into()].into())
-        .catch_up(session, |_| false)
-        .iter()
-        .for_each(require_readable);
-    if let Some(context) = session.current() {
-        RawJson::parse(compose::current_context(&context.opened, None, Some(context.content.iter())).text()).unwrap();
+    let events = vec!["Patient-open".into(), "ImagingStudy-open".into()].into();
+    let terms = Terms::anonymous(events);
+    let (mut joined, id) = (session.clone(), SubscriberId("joiner".into()));
+    let subscribed = Change::Subscribed { subscriber: id.clone(), terms, channel: Channel::Websocket };
+    joined.apply(&subscribed, SystemTime::now()).for_each(drop);
+    for replayed in joined.replay_for(joined.subscriber(&id).unwrap()) {
+        require_readable(&replayed.event().unwrap());
     }
-    record::decode_session(&record::encode_session(session).unwrap()).unwrap();
+    if let Some(context) = session.current() {
+        RawJson::parse(compose::current_context(context.opened(), None, Some(context.content.iter())).text()).unwrap();
+    }
+    record::decode_session(&record::encode_session(session).unwrap(), &Default::default()).unwrap();
 }
 
 fn require_readable(event: &Event) {
@@ -150,7 +153,9 @@ fn require_readable(event: &Event) {
     assert_eq!((&again.id, &again.name, again.context()), (&event.id, &event.name, event.context()));
     SyncError::read(event);
     for resource in event.entries().iter().map(|entry| entry.view()) {
-        let _ = (resource.mrn(), resource.name(), resource.study_instance_uids(), resource.accessions_in_based_on());
+        let systems = Default::default();
+        Person::new(None, &resource, &systems);
+        let _ = (resource.mrn(&systems), resource.study_instance_uid(), resource.study_accession_number(&systems));
     }
 }
 

@@ -128,7 +128,7 @@ impl Cursor {
 
     /// Rebuilds the session from its base, and brings subscribers to it.
     async fn reload(&mut self, store: &Store, mut last: Option<Stored>) -> Result<(), Error> {
-        let blank = || Session::new(self.handle.address.topic.clone());
+        let blank = || self.handle.read(Session::blank);
         let (session, backlog) = loop {
             let Some(head) = &last else { break (blank(), Backlog::default()) };
             if let Some(rebuilt) = self.rebuild(store, head).await? {
@@ -159,7 +159,7 @@ impl Cursor {
 
     /// The session as of `last`, unless something that it needs is gone.
     async fn rebuild(&self, store: &Store, last: &Stored) -> Result<Option<(Session, Backlog)>, Error> {
-        let (key, mut session) = (self.handle.address.key, Session::new(self.handle.address.topic.clone()));
+        let (key, mut session) = (self.handle.address.key, self.handle.read(Session::blank));
         let Some(before_base) = last.next_base().checked_sub(1) else {
             return Ok(Some((session, Backlog::ended_at(last.sequence))));
         };
@@ -174,7 +174,7 @@ impl Cursor {
                 let Some(part) = store.part(*sequence).await? else { return Ok(None) };
                 bytes.extend_from_slice(&part);
             }
-            session = record::decode_session(&bytes)?;
+            session = record::decode_session(&bytes, &self.handle.shared.settings.systems)?;
             (previous, position) = (checkpoint.covers, checkpoint.covers);
         }
         while position < last.sequence {

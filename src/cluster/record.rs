@@ -10,6 +10,7 @@ use serde::{
 };
 
 use crate::{
+    fhir::Systems,
     protocol::Error,
     session::{Change, Session, stored},
 };
@@ -84,8 +85,8 @@ pub fn encode_session(session: &Session) -> Result<Vec<u8>, Error> {
     encode(&State { session: session.into() })
 }
 
-pub fn decode_session(bytes: &[u8]) -> Result<Session, Error> {
-    decode::<State>(bytes)?.session.read().map_err(|_| Error::unavailable(UNREADABLE))
+pub fn decode_session(bytes: &[u8], systems: &Arc<Systems>) -> Result<Session, Error> {
+    decode::<State>(bytes)?.session.read(systems).map_err(|_| Error::unavailable(UNREADABLE))
 }
 
 pub fn encode(body: &impl Serialize) -> Result<Vec<u8>, Error> {
@@ -140,7 +141,7 @@ mod tests {
         for line in include_str!("../../tests/samples/format-1.txt").lines() {
             let released = line.splitn(3, ' ').last().unwrap();
             let ours = if line.contains(" fhircast.state.") {
-                encode_session(&decode_session(released.as_bytes()).unwrap())
+                encode_session(&decode_session(released.as_bytes(), &Arc::default()).unwrap())
             } else {
                 let record: Record = decode(released.as_bytes()).unwrap();
                 kinds.extend(record.changes.iter().map(std::mem::discriminant));

@@ -72,6 +72,12 @@ pub struct Behaviour {
     /// Accept updates to a suspended context while another patient's is current; on by default in the ira profile
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     pub suspended_updates: Option<bool>,
+    /// An identifier system of medical record numbers, for identifiers that have no type; repeatable
+    #[arg(long, value_name = "URI", value_delimiter = ',', value_parser = values::system)]
+    pub mrn_system: Vec<String>,
+    /// The same for accession numbers; repeatable
+    #[arg(long, value_name = "URI", value_delimiter = ',', value_parser = values::system)]
+    pub accession_system: Vec<String>,
     /// How long a subscriber has to acknowledge an open or close
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::time)]
     pub ack_timeout: Duration,

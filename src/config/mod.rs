@@ -16,6 +16,7 @@ use crate::{
     auth::{KeySource, TokenSettings},
     cluster::NatsSettings,
     delivery::Timing,
+    fhir::Systems,
     http::HttpSettings,
     hub::HubSettings,
     net::{
@@ -184,6 +185,7 @@ fn hub(Flags { behaviour, limits, nats, .. }: &Flags) -> HubSettings {
             idle_timeout: limits.idle_timeout,
             retry_window: limits.retry_window,
         },
+        systems: Systems { mrn: behaviour.mrn_system.clone(), accession: behaviour.accession_system.clone() }.into(),
         events: EventLimits {
             bytes: limits.max_event_bytes,
             depth: limits.max_json_depth,

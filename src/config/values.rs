@@ -77,3 +77,8 @@ pub fn origin(text: &str) -> Parsed<String> {
     url.map(|it| it.origin().ascii_serialization())
         .ok_or("must be one origin, such as https://viewer.example, with no path or wildcard")
 }
+
+pub fn system(text: &str) -> Parsed<String> {
+    let system = Some(text.trim()).filter(|it| !it.is_empty() && !it.contains(char::is_whitespace));
+    system.map(String::from).ok_or("must be the system of an identifier, such as urn:oid:2.999.1")
+}

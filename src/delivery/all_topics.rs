@@ -17,11 +17,15 @@ impl AllTopicsStream {
     /// It is started anew each time that the hub's link is back.
     pub(super) fn hear(&mut self, news: &News, view: &View) -> Vec<Message> {
         match news {
-            News::Started if view.session.anchors().len() == 0 => Vec::new(),
-            News::Started | News::Gap | News::Discarded => vec![view.snapshot()],
+            // A session that gets no snapshot has nothing open.
+            News::Started if view.session.anchors().len() == 0 => {
+                self.0.screen.forget();
+                Vec::new()
+            }
+            News::Started | News::Gap | News::Discarded => vec![self.0.snapshot(view)],
             News::Event(published) => self.0.offer(published, None, view),
             News::Tick(_) => self.0.heartbeat(view).into_iter().collect(),
-            News::Link | News::Subscription(..) => Vec::new(),
+            News::Link | News::Subscription(..) | News::Refused(_) => Vec::new(),
         }
     }
 }

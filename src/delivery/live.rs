@@ -4,9 +4,11 @@ use std::time::{Instant, SystemTime};
 
 use super::{AllTopicsStream, Ending, Environment, Link, Message, News, Socket, TopicStream, View, news::Published};
 use crate::{
-    protocol::SyncError,
-    session::{Change, Command, ConnectionId, Departure, Effect, Rules, Session},
+    protocol::{Error, SyncError},
+    session::{Change, Command, ConnectionId, Departure, Effect, Rules, Session, SubscriberId},
 };
+
+const MAX_DEFERRED_REFUSALS: usize = 16;
 
 /// What is to be sent, in order.
 pub type Outgoing = Vec<(ConnectionId, Message)>;
@@ -22,6 +24,8 @@ pub struct LiveSession {
     link: Link,
     link_since: Instant,
     slots: Vec<Slot>,
+    /// Those whose SyncErrors could not be published yet, oldest first.
+    refusals: Vec<(SubscriberId, SyncError)>,
 }
 
 struct Slot {
@@ -33,7 +37,7 @@ struct Slot {
 
 impl LiveSession {
     pub fn new(session: Session, now: Instant) -> Self {
-        Self { session, link: Link::Live, link_since: now, slots: Vec::new() }
+        Self { session, link: Link::Live, link_since: now, slots: Vec::new(), refusals: Vec::new() }
     }
 
     pub fn session(&self) -> &Session {
@@ -89,6 +93,18 @@ impl LiveSession {
         self.announce(Some(id), &News::Started, env)
     }
 
+    /// Notes that a socket did not follow an event, even if its SyncError cannot be published.
+    pub fn note_refusal(&mut self, id: ConnectionId, event_id: &str, env: &Environment) -> Outgoing {
+        self.announce(Some(id), &News::Refused(event_id), env)
+    }
+
+    /// Makes a refusal one of the [`Self::due_commands`].
+    pub fn defer_refusal(&mut self, subscriber: SubscriberId, failure: SyncError) {
+        if self.refusals.len() < MAX_DEFERRED_REFUSALS {
+            self.refusals.push((subscriber, failure));
+        }
+    }
+
     /// Sends a SyncError to one socket alone.
     pub fn send_sync_error(&self, id: ConnectionId, failure: &SyncError, env: &Environment) -> Outgoing {
         let Some(Connection::Socket(socket)) = self.slots.iter().find(|it| it.id == id).map(|it| &it.connection) else {
@@ -105,15 +121,28 @@ impl LiveSession {
         }
     }
 
-    /// Drops a connection of which the session has nothing more to learn.
-    pub fn remove(&mut self, id: ConnectionId, ending: Ending) -> Outgoing {
-        self.slots.extract_if(.., |slot| slot.id == id).map(|_| (id, Message::end(ending.clone()))).collect()
-    }
-
     /// What the session has yet to learn from the passing of time and from its connections.
     pub fn due_commands(&self, now: SystemTime, rules: &Rules) -> impl Iterator<Item = Command> {
         let expire = self.session.has_expired_parts(now, rules).then_some(Command::Expire);
-        expire.into_iter().chain(self.slots.iter().filter_map(|slot| slot.due_command(&self.session)))
+        let refusals =
+            self.refusals.iter().cloned().map(|(subscriber, failure)| Command::Refuse { subscriber, failure });
+        expire.into_iter().chain(refusals).chain(self.slots.iter().filter_map(|slot| slot.due_command(&self.session)))
+    }
+
+    /// Takes the outcome of a due command, which is then due no more.
+    pub fn settle(&mut self, command: &Command, refusal: Option<Error>) -> Outgoing {
+        let (id, ending) = match (command, refusal) {
+            (Command::Disconnect { connection, .. }, _) => (*connection, Ending::Replaced),
+            (Command::Subscribe { connection: Some(connection), .. }, Some(error)) => {
+                (*connection, Ending::Failed(error))
+            }
+            (Command::Refuse { .. }, _) if !self.refusals.is_empty() => {
+                self.refusals.remove(0);
+                return Vec::new();
+            }
+            _ => return Vec::new(),
+        };
+        self.slots.extract_if(.., |slot| slot.id == id).map(|_| (id, Message::end(ending.clone()))).collect()
     }
 
     /// The departures of connections that `process` is listed with and does not have. On NATS, a

@@ -11,8 +11,13 @@ use crate::{
 /// `E` is how an event is held. Connections that get the same event get the same [`Arc`].
 #[derive(Debug)]
 pub enum Message<E = Arc<Applied>> {
-    /// With the subscriber's own spelling of the event's name, if it gave one.
-    Event(E, Option<Arc<str>>),
+    Event {
+        event: E,
+        /// The subscriber's own spelling of the event's name, if it gave one.
+        spelling: Option<Arc<str>>,
+        /// The session is to be told once a socket has had this, which stands for all before it.
+        wants_receipt: bool,
+    },
     /// For a socket only.
     Confirmation(RawJson),
     /// For a stream only.
@@ -30,7 +35,9 @@ impl<E> Message<E> {
 
     pub fn map_event<T>(self, map: impl FnOnce(E) -> T) -> Message<T> {
         match self {
-            Self::Event(event, spelling) => Message::Event(map(event), spelling),
+            Self::Event { event, spelling, wants_receipt } => {
+                Message::Event { event: map(event), spelling, wants_receipt }
+            }
             Self::Confirmation(frame) => Message::Confirmation(frame),
             Self::Snapshot(snapshot) => Message::Snapshot(snapshot),
             Self::Status(link) => Message::Status(link),

@@ -6,14 +6,17 @@
 //!
 //! A connection is a [`Socket`], a [`TopicStream`] or an [`AllTopicsStream`]. They differ in how they
 //! begin, and in how they recover from a gap. Which events they get is the same for all three, and
-//! is decided by their [`recipient`].
+//! is decided by their [`recipient`] from what their [`screen`] is known to show.
 
 mod all_topics;
+mod catch_up;
 mod live;
 mod message;
 mod news;
 mod recipient;
 mod screen;
+#[cfg(test)]
+mod simulation;
 mod socket;
 mod topic_stream;
 
@@ -26,8 +29,6 @@ pub use all_topics::AllTopicsStream;
 pub use live::{Connection, LiveSession, Outgoing};
 pub use message::{Ending, Link, Message};
 use news::{News, View};
-#[cfg(any(fuzzing, test))]
-pub use screen::Follower;
 pub use socket::Socket;
 pub use topic_stream::TopicStream;
 

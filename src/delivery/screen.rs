@@ -1,99 +1,60 @@
-//! Which events one connection is sent: those it asked for, and the opens that the others imply.
+//! What a connection is known to show, so that it is not sent an implied open of the same again.
+//!
+//! Sending one too many is harmless, and one too few leaves the wrong patient on a screen. So any
+//! doubt ends the knowledge, whether or not the connection was sent what gave rise to it.
+
+use std::sync::Arc;
 
 use crate::{
-    fhir::{Identifier, Reference, ResourceType},
-    protocol::{Action, Event, EventFilter, EventName, Verb},
-    session::{IMPLIED, Session, any_contradicts},
+    fhir::ResourceType,
+    protocol::{Action, EventName, SyncError},
+    session::{Applied, IMPLIED, Open, Shown},
 };
 
-/// What a connection asked for, and what it has been told to open.
-#[derive(Debug, Default)]
-pub struct Follower {
-    pub events: EventFilter,
-    /// The last resource of each type in [`IMPLIED`].
-    told: Vec<Reference>,
-    /// Whom the last open that it got was about.
-    patient: Option<Reference>,
-    /// That patient's first few short identifiers: a connection's memory is outside the budget.
-    identifiers: Vec<Identifier>,
+/// At most one of each type whose opens can be implied.
+#[derive(Default)]
+pub struct Screen(Vec<Known>);
+
+struct Known {
+    shown: Shown,
+    /// Of the event that was sent, and of the open that implied it.
+    event_ids: [Arc<str>; 2],
 }
 
-impl Follower {
-    pub fn new(events: EventFilter) -> Self {
-        Self { events, ..Self::default() }
+impl Screen {
+    pub fn shows_a(&self, resource_type: ResourceType) -> bool {
+        self.0.iter().any(|it| it.shown.resource_type == resource_type)
     }
 
-    /// Whether `event` is to be sent. It must be shown every event, in order.
-    pub fn receives(&mut self, event: &Event) -> bool {
-        let wanted = self.events.wants(&event.name);
-        match (event.action(), &event.name) {
-            (Action::Open(anchor), _) if wanted => self.tell(anchor, event),
-            (Action::Close(anchor), _) => self.told.retain(|it| it != anchor),
-            (_, EventName::HomeOpen | EventName::UserLogout) => *self = Self::new(self.events.clone()),
+    /// It must be given every event of the session, in order.
+    pub fn witness(&mut self, Applied { event, open, .. }: &Applied) {
+        match (open, event.action(), &event.name) {
+            _ if self.0.is_empty() => {}
+            (Some(open), ..) => self.0.retain(|it| it.shown.survives(open)),
+            (_, Action::Close(anchor), _) => self.0.retain(|it| it.shown.survives_close_of(anchor)),
+            (.., EventName::UserLogout) => self.forget(),
+            (.., EventName::SyncError) => self.doubt_event(&SyncError::read(event).event_id),
             _ => {}
         }
-        wanted
     }
 
-    /// Whether `implied`, which comes from an open that was not received, is to be sent.
-    pub fn receives_implied(&mut self, implied: &Event) -> bool {
-        let is_told = implied.action().anchor().is_some_and(|anchor| self.told.contains(anchor));
-        (!is_told || self.is_on_another_patient_than(implied)) && self.receives(implied)
-    }
-
-    /// Whether some open could be implied to it.
-    pub fn takes_implied_opens(&self) -> bool {
-        IMPLIED.iter().any(|it| self.events.wants(&EventName::Anchored(*it, Verb::Open)))
-    }
-
-    /// The opens that bring it to where it would be had it been there all along. It has had the
-    /// events that pass `had`, and gets one of those again only to end on the right patient.
-    pub fn catch_up(&mut self, session: &Session, had: impl Fn(&EventName) -> bool) -> Vec<Event> {
-        let mut opens = Vec::new();
-        for replayed in session.replay() {
-            if replayed.overtaken_by.iter().any(|name| self.is_implied_a_patient_by(&EventName::parse(name))) {
-                continue;
-            }
-            let is_direct = self.events.wants(&replayed.event.name);
-            let candidates =
-                if is_direct { vec![replayed.event.clone()] } else { session.implied_opens(&replayed.event) };
-            for open in candidates {
-                let is_closed = open.action().anchor().is_some_and(|it| replayed.closed.contains(it));
-                let is_due = !had(&open.name) || (!opens.is_empty() && self.is_on_another_patient_than(&open));
-                if is_due && !is_closed && if is_direct { self.receives(&open) } else { self.receives_implied(&open) } {
-                    opens.push(open);
-                }
-            }
-            if !is_direct {
-                self.receives(&replayed.event);
-            }
+    /// The resource of this type in `open` was sent, in an event with `sent_id`.
+    pub fn show(&mut self, open: &Open, resource_type: ResourceType, sent_id: &Arc<str>) {
+        if IMPLIED.contains(&resource_type) {
+            self.0.retain(|it| it.shown.resource_type != resource_type);
+            let event_ids = [sent_id.clone(), open.event.id.clone()];
+            self.0.extend(Shown::of(open, resource_type).map(|shown| Known { shown, event_ids }));
         }
-        opens
     }
 
-    fn is_implied_a_patient_by(&self, open: &EventName) -> bool {
-        self.events.wants(&EventName::Anchored(ResourceType::PATIENT, Verb::Open)) && !self.events.wants(open)
+    /// An application that did not follow one open may not have followed those that came with it.
+    pub fn doubt_event(&mut self, event_id: &str) {
+        if self.0.iter().flat_map(|it| &it.event_ids).any(|id| **id == *event_id) {
+            self.forget();
+        }
     }
 
-    fn is_on_another_patient_than(&self, open: &Event) -> bool {
-        let is_other =
-            |patient| Some(patient) != self.patient || any_contradicts(&self.identifiers, open.patient_identifiers());
-        self.patient.is_some() && (open.name == EventName::HomeOpen || open.patient().is_some_and(is_other))
-    }
-
-    fn tell(&mut self, anchor: &Reference, open: &Event) {
-        // An application that moves to another patient drops what it had open for the last one.
-        if self.is_on_another_patient_than(open) {
-            (self.told, self.identifiers) = Default::default();
-        }
-        if anchor.is_a(ResourceType::PATIENT) {
-            let is_short = |it: &&Identifier| it.system.len() + it.value.len() + it.type_code.len() <= 256;
-            self.identifiers = open.patient_identifiers().iter().filter(is_short).take(8).cloned().collect();
-        }
-        self.patient = open.patient().or(self.patient.take());
-        if IMPLIED.iter().any(|it| anchor.is_a(*it)) {
-            self.told.retain(|it| it.type_name() != anchor.type_name());
-            self.told.push(anchor.clone());
-        }
+    pub fn forget(&mut self) {
+        self.0.clear();
     }
 }

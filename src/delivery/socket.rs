@@ -1,11 +1,11 @@
 //! An application's WebSocket. FHIRcast has no snapshots, so it is brought up to date with events.
 
-use std::{sync::Arc, time::Instant};
+use std::time::Instant;
 
-use super::{Ending, Link, Message, News, View, recipient::Recipient, screen::Follower};
+use super::{Ending, Link, Message, News, View, catch_up, recipient::Recipient};
 use crate::{
     protocol::{Error, EventFilter, EventName, SyncError, frame},
-    session::{Applied, Change, Command, ConnectionId, Session, Subscriber, SubscriberId},
+    session::{Change, Command, ConnectionId, Session, Subscriber, SubscriberId},
 };
 
 pub struct Socket {
@@ -38,10 +38,15 @@ impl Socket {
             News::Subscription(..) | News::Gap if !is_ours && subscriber.connection.is_some() => {
                 vec![Message::end(Ending::Replaced)]
             }
-            News::Subscription(_, Change::Subscribed { .. }) => {
-                [confirmation(subscriber, view)].into_iter().chain(self.change_events(subscriber, view)).collect()
+            News::Subscription(_, Change::Subscribed { .. }) => [confirmation(subscriber, view)]
+                .into_iter()
+                .chain(catch_up::on_new_events(&mut self.recipient, subscriber, view))
+                .collect(),
+            News::Event(published) => self.recipient.offer(published, Some(subscriber), view),
+            News::Refused(event_id) => {
+                self.recipient.screen.doubt_event(event_id);
+                Vec::new()
             }
-            News::Event(published) => self.recipient.offer(published, Some(&self.subscriber), view),
             News::Gap => {
                 let warning = self.warning("events were missed; get the current context again", view);
                 warning.into_iter().chain(self.catch_up(subscriber, view)).collect()
@@ -68,14 +73,13 @@ impl Socket {
             News::Gap if view.session.subscriber(&self.subscriber).is_none() => "the subscription has ended",
             _ => return None,
         };
-        let denial = frame::denial(view.session.topic(), &self.recipient.follower.events, reason);
+        let denial = frame::denial(view.session.topic(), &self.recipient.events, reason);
         Some(Message::end(Ending::Denied(denial)))
     }
 
     /// A SyncError for this socket alone, whether or not it asked for those.
     pub(super) fn sync_error(&self, failure: &SyncError, view: &View) -> Message {
-        let (env, topic) = (view.env, view.session.topic().clone());
-        self.recipient.notice(failure.hub_event((env.new_id)(), env.now, topic, env.profile), view)
+        self.recipient.notice(view.sync_error(failure), view)
     }
 
     /// Other replicas may have taken this one for dead, and its sockets for lost.
@@ -84,34 +88,17 @@ impl Socket {
         is_taken_for_lost.then(|| Command::Restore { subscriber: self.subscriber.clone(), connection: self.id })
     }
 
-    /// The closes that it may have missed, and then what is open.
     fn catch_up(&mut self, subscriber: &Subscriber, view: &View) -> Vec<Message> {
-        self.recipient.follower = Follower::new(subscriber.terms.events.clone());
-        let missed = view.session.missed_by(subscriber).filter(|(_, ending)| self.recipient.wants(&ending.name));
-        let missed = missed.map(|(position, ending)| Applied { position, ..view.session.applied(ending.clone()) });
-        let missed: Vec<_> = missed.map(|it| self.recipient.message(Arc::new(it))).collect();
-        missed.into_iter().chain(self.replay(view, |_| false)).collect()
-    }
-
-    fn change_events(&mut self, subscriber: &Subscriber, view: &View) -> Vec<Message> {
-        let earlier = std::mem::replace(&mut self.recipient.follower.events, subscriber.terms.events.clone());
-        self.replay(view, |name| earlier.wants(name))
-    }
-
-    fn replay(&mut self, view: &View, had: impl Fn(&EventName) -> bool) -> Vec<Message> {
-        let opens = self.recipient.follower.catch_up(view.session, had).into_iter();
-        let opens = opens.map(|open| Applied { opened: None, ..view.session.applied(open) });
-        opens.map(|it| self.recipient.message(Arc::new(it))).collect()
+        catch_up::from_the_start(&mut self.recipient, subscriber, view)
     }
 
     /// Tells of a fault of the hub's.
     fn warning(&self, diagnostics: &str, view: &View) -> Option<Message> {
-        let failure = || SyncError::without_event(&(view.env.new_id)(), "hub", diagnostics.into());
-        self.takes_sync_errors().then(|| self.sync_error(&failure(), view))
+        self.takes_sync_errors().then(|| self.recipient.notice(view.fault_of_the_hub(diagnostics), view))
     }
 
     fn takes_sync_errors(&self) -> bool {
-        self.recipient.wants(&EventName::SyncError)
+        self.recipient.events.wants(&EventName::SyncError)
     }
 }
 

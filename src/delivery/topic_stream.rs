@@ -32,16 +32,16 @@ impl TopicStream {
         match news {
             News::Started | News::Link if self.is_started => {
                 self.has_snapshot |= view.link.is_live();
-                let snapshot = view.link.is_live().then(|| view.snapshot());
+                let snapshot = view.link.is_live().then(|| self.recipient.snapshot(view));
                 snapshot.into_iter().chain([Message::Status(view.link.clone())]).collect()
             }
             _ if !self.has_snapshot => Vec::new(),
-            News::Event(published) => self.recipient.offer(published, Some(&self.subscriber), view),
+            News::Event(published) => self.recipient.offer(published, view.session.subscriber(&self.subscriber), view),
             // While the link is down, a snapshot is to come anyway.
             News::Gap if !view.link.is_live() => Vec::new(),
-            News::Gap | News::Discarded => vec![view.snapshot()],
+            News::Gap | News::Discarded => vec![self.recipient.snapshot(view)],
             News::Tick(_) => self.recipient.heartbeat(view).into_iter().collect(),
-            News::Started | News::Link | News::Subscription(..) => Vec::new(),
+            News::Started | News::Link | News::Subscription(..) | News::Refused(_) => Vec::new(),
         }
     }
 

@@ -125,10 +125,13 @@ fn link(target: &Reference) -> Value {
 }
 
 fn write(identifier: &Identifier) -> Value {
-    let Identifier { system, value, type_code } = identifier;
-    let coded = json!({"coding": [{"system": IDENTIFIER_TYPES, "code": type_code}]});
+    let Identifier { system, value, type_code, type_text, .. } = identifier;
+    let concept = Draft::new(Vec::new())
+        .element_if(!type_code.is_empty(), "coding", json!([{"system": IDENTIFIER_TYPES, "code": type_code}]))
+        .text("text", type_text)
+        .elements;
     Draft::new(Vec::new())
-        .element_if(!type_code.is_empty(), "type", coded)
+        .element_if(!concept.is_empty(), "type", concept.into())
         .text("system", system)
         .text("value", value)
         .elements

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use bytestring::ByteString;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::IgnoredAny, ser};
 use serde_json::value::RawValue;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::scan::{self, Span};
 
@@ -142,6 +143,24 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// A hash that is equal for equal values, however they are written: `1.50` is `1.5`, and a `null`
+    /// member is absent. These are stored, so how they are made must not change.
+    pub fn digest(self) -> u64 {
+        if let Some(mut pieces) = self.pieces('{') {
+            let members = std::iter::from_fn(|| pieces.next().zip(pieces.next())).filter(|(_, value)| !value.is_null());
+            let digests = members.map(|(name, value)| xxh3_64_with_seed(&name.digest().to_le_bytes(), value.digest()));
+            digests.fold(1, u64::wrapping_add)
+        } else if let Some(items) = self.pieces('[') {
+            items.fold(2, |sum, item| xxh3_64_with_seed(&item.digest().to_le_bytes(), sum))
+        } else if let Some(text) = self.string() {
+            xxh3_64(text.as_bytes())
+        } else if let Ok(number) = self.0.parse::<f64>() {
+            xxh3_64_with_seed(&number.to_le_bytes(), 3)
+        } else {
+            xxh3_64_with_seed(self.0.as_bytes(), 4)
+        }
+    }
+
     /// Read level by level, to be compared with what serde_json reads.
     #[cfg(any(fuzzing, test))]
     pub fn rebuild(self) -> Option<serde_json::Value> {
@@ -219,6 +238,17 @@ mod tests {
         let respelled = json(r#"{ "b": true, "c": null, "a": [1.50, "\u00e9"] }"#);
         assert!(value.view().same_as(respelled.view()));
         assert!(!value.view().same_as(json(r#"{"a":[1.5,"é"],"b":true}"#).view()));
+    }
+
+    #[test]
+    fn a_digest_is_of_the_value_and_not_of_its_writing() {
+        let digest = |text| json(text).view().digest();
+        let value = digest(r#"{"a":[1.50,"é"],"b":true}"#);
+        assert_eq!(value, digest(r#"{ "b": true, "c": null, "a": [1.5, "\u00e9"] }"#));
+        for other in [r#"{"a":["é",1.5],"b":true}"#, r#"{"b":[1.5,"é"],"a":true}"#, r#"{"a":["1.50","é"],"b":true}"#]
+        {
+            assert_ne!(value, digest(other), "{other}");
+        }
     }
 
     fn values() -> impl Strategy<Value = Value> {

@@ -3,6 +3,8 @@
 mod draft;
 mod identifier;
 mod json;
+mod numbers;
+mod person;
 mod reference;
 mod resource_type;
 mod scan;
@@ -12,6 +14,8 @@ mod writer;
 pub use draft::Draft;
 pub use identifier::Identifier;
 pub use json::{Json, Object, Outline, RawJson};
+pub use numbers::Systems;
+pub use person::{Number, Person};
 pub use reference::Reference;
 pub use resource_type::ResourceType;
 pub use view::Resource;

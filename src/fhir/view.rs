@@ -1,6 +1,8 @@
 //! Typed fields of raw resources. An oddly shaped resource only gives empty answers.
 
-use super::{Identifier, Json, Object, Reference};
+use std::borrow::Cow;
+
+use super::{Identifier, Json, Object, Reference, Systems, identifier::Standing};
 
 /// How many of a resource's identifiers are read. Comparing two lists takes the square of it.
 const MAX_IDENTIFIERS: usize = 128;
@@ -10,6 +12,9 @@ const MAX_IDENTIFIERS: usize = 128;
 pub struct Resource<'a>(Object<'a>);
 
 impl<'a> Resource<'a> {
+    /// The members that identify a study or a report: in R4, in R5, and in FHIRcast 1 and 2.
+    pub const IDENTIFYING: [&'static str; 4] = ["identifier", "basedOn", "uid", "accession"];
+
     pub fn new(json: Json<'a>) -> Self {
         Self(json.object().unwrap_or_default())
     }
@@ -27,21 +32,17 @@ impl<'a> Resource<'a> {
     }
 
     pub fn identifiers(&self) -> Vec<Identifier> {
-        self.0.objects("identifier").take(MAX_IDENTIFIERS).map(|it| Identifier::read(&it)).collect()
+        self.identifiers_in("identifier")
     }
 
-    /// The first identifier of type MR, or a sole identifier that has no type.
-    pub fn mrn(&self) -> Option<String> {
-        match self.identifiers().as_slice() {
-            [sole] if sole.type_code.is_empty() => Some(sole.value.clone()),
-            all => all.iter().find(|it| it.type_code == Identifier::MRN).map(|it| it.value.clone()),
-        }
+    pub fn mrn(&self, systems: &Systems) -> Option<String> {
+        systems.mrn().best(&self.identifiers()).map(String::from)
     }
 
-    /// The family and given names: the official ones, or else the first.
+    /// The family and given names: of those in use the official ones, or else the first.
     pub fn name(&self) -> (String, Vec<String>) {
         let is_official = |name: &Object| name.string("use").is_some_and(|it| it == "official");
-        let name = self.0.objects("name").min_by_key(|name| !is_official(name)).unwrap_or_default();
+        let name = self.0.objects("name").min_by_key(|it| (Standing::of(it), !is_official(it))).unwrap_or_default();
         let given = name.get("given").map(Json::one_or_many).unwrap_or_default();
         (
             name.string("family").unwrap_or_default().into(),
@@ -49,24 +50,51 @@ impl<'a> Resource<'a> {
         )
     }
 
-    /// Without the `urn:oid:` prefix.
-    pub fn study_instance_uids(&self) -> Vec<String> {
-        let uids = self.identifiers().into_iter().filter(|it| it.system == Identifier::DICOM_UID);
-        uids.map(|uid| uid.value.trim_start_matches("urn:oid:").to_owned()).collect()
+    /// The identifiers in one of its members, such as those of [`Self::IDENTIFYING`].
+    pub fn identifiers_in(&self, member: &str) -> Vec<Identifier> {
+        let objects = self.0.objects(member).take(MAX_IDENTIFIERS);
+        match member {
+            "basedOn" => objects.filter_map(|order| Some(Identifier::read(&order.object("identifier")?))).collect(),
+            "accession" => objects
+                .map(|it| Identifier { type_code: Identifier::ACCESSION.into(), ..Identifier::read(&it) })
+                .collect(),
+            "uid" => {
+                let uid = |value: Cow<'_, str>| Identifier {
+                    system: Identifier::DICOM_UID.into(),
+                    value: value.into(),
+                    ..Identifier::default()
+                };
+                self.0.string(member).map(uid).into_iter().collect()
+            }
+            _ => objects.map(|it| Identifier::read(&it)).collect(),
+        }
     }
 
-    /// Accession numbers where an R4 study has them.
-    pub fn accessions_in_identifier(&self) -> Vec<String> {
-        accessions(self.identifiers().into_iter())
+    pub fn all_identifiers(&self) -> Vec<Identifier> {
+        Self::IDENTIFYING.into_iter().flat_map(|member| self.identifiers_in(member)).collect()
     }
 
-    /// Accession numbers where a report or an R5 study has them.
-    pub fn accessions_in_based_on(&self) -> Vec<String> {
-        let orders = self.0.objects("basedOn").take(MAX_IDENTIFIERS).filter_map(|order| order.object("identifier"));
-        accessions(orders.map(|it| Identifier::read(&it)))
+    /// Equal for two copies that are identified alike. `None` if it has no identifier.
+    pub fn identity_digest(&self) -> Option<u64> {
+        let digests = Self::IDENTIFYING.into_iter().filter_map(|member| Some(self.0.get(member)?.digest()));
+        digests.reduce(u64::wrapping_add)
     }
-}
 
-fn accessions(identifiers: impl Iterator<Item = Identifier>) -> Vec<String> {
-    identifiers.filter(|it| it.type_code == Identifier::ACCESSION).map(|it| it.value).collect()
+    pub fn study_instance_uid(&self) -> Option<String> {
+        let identifiers = self.all_identifiers();
+        let uids = identifiers.iter().filter_map(|it| Some((it.standing, it.as_study_instance_uid()?)));
+        uids.min_by_key(|(standing, _)| *standing).map(|(_, uid)| uid.into())
+    }
+
+    pub fn study_accession_number(&self, systems: &Systems) -> Option<String> {
+        systems.accession().best(&self.all_identifiers()).map(String::from)
+    }
+
+    /// A report's own identifier is its accession number only if it says so.
+    pub fn report_accession_number(&self, systems: &Systems) -> Option<String> {
+        let kind = systems.accession();
+        let mut identifiers = self.identifiers_in("basedOn");
+        identifiers.extend(self.identifiers().into_iter().filter(|it| kind.is_stated_by(it)));
+        kind.best(&identifiers).map(String::from)
+    }
 }

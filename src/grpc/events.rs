@@ -2,15 +2,15 @@
 
 use std::time::SystemTime;
 
-use super::views;
+use super::views::{self, Options};
 use crate::{
     api::{self, session_event::Kind},
     hub::Broadcast,
     protocol::{Action, Entry, Event, EventName, SyncError, timestamp},
-    session::{Applied, Context},
+    session::Applied,
 };
 
-pub fn event(broadcast: &Broadcast, omit_content: bool) -> api::SessionEvent {
+pub fn event(broadcast: &Broadcast, options: Options) -> api::SessionEvent {
     let Applied { event, current, .. } = &*broadcast.applied;
     // Protobuf's timestamps begin with the year 1.
     let stated = timestamp::read(&event.timestamp).filter(|it| it.as_second() >= -62_135_596_800);
@@ -21,19 +21,19 @@ pub fn event(broadcast: &Broadcast, omit_content: bool) -> api::SessionEvent {
         name: event.name.to_string(),
         time: Some(stated.unwrap_or(broadcast.arrived).into()),
         current_anchor: views::reference(current.as_ref()),
-        kind: Some(kind(broadcast, omit_content)),
+        kind: Some(kind(broadcast, options)),
     }
 }
 
-fn kind(broadcast: &Broadcast, omit_content: bool) -> Kind {
+fn kind(broadcast: &Broadcast, options: Options) -> Kind {
     let Applied { event, opened, deleted, .. } = &*broadcast.applied;
     let anchor = views::reference(event.action().anchor());
     let version_id = views::version(&event.version);
     match event.action() {
-        Action::Open(anchor) => {
+        Action::Open(_) => {
             let context = match opened {
-                Some(context) => views::context(context, omit_content),
-                None => views::context(&Context::new(anchor.clone(), event.clone()), omit_content),
+                Some(context) => views::context(context, options),
+                None => views::opened(event, options.systems),
             };
             Kind::Open(api::Open { context: Some(context), implied: broadcast.applied.implied })
         }
@@ -41,7 +41,7 @@ fn kind(broadcast: &Broadcast, omit_content: bool) -> Kind {
             anchor,
             version_id,
             prior_version_id: views::version(&event.prior_version),
-            puts: views::content(update.puts(), omit_content),
+            puts: views::content(update.puts(), options.omit_content),
             deletes: views::references(deleted),
             other: other_items(event, "updates"),
         }),
@@ -51,7 +51,9 @@ fn kind(broadcast: &Broadcast, omit_content: bool) -> Kind {
             selection: views::references(selection),
             other: other_items(event, "select"),
         }),
-        Action::Close(_) => Kind::Close(api::Close { anchor, resources: Some(views::resources(event)) }),
+        Action::Close(_) => {
+            Kind::Close(api::Close { anchor, resources: Some(views::resources(event, options.systems)) })
+        }
         Action::Notify => notice(event),
     }
 }

@@ -8,7 +8,8 @@ use crate::{
     fhir::{RawJson, Reference, ResourceType, array},
     hub::{HubSettings, new_id},
     protocol::{
-        Error, Event, EventName, Fingerprint, Origin, Request, SyncError, Verb, checked_name, compose, ensure_distinct,
+        Error, Event, EventName, Fingerprint, Origin, Request, RetryKey, SyncError, Verb, checked_name, compose,
+        ensure_distinct,
     },
 };
 
@@ -40,7 +41,7 @@ pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings)
     let fingerprint = fingerprint.and(name.kind().as_bytes());
     let mut event = Event::new(id, SystemTime::now(), topic, name, context)?;
     event.version = version;
-    Ok(Request { event, fingerprint, origin: Origin::Grpc })
+    Ok(Request { event, key: RetryKey { exact: fingerprint, by_value: None }, origin: Origin::Grpc })
 }
 
 pub fn anchor(text: &str) -> Result<(ResourceType, Reference), Error> {
@@ -64,7 +65,7 @@ impl Publishing for api::OpenContextRequest {
 
     fn draft(&self, _: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {
         let resources = self.resources.as_ref().ok_or_else(|| Error::invalid("resources is required"))?;
-        let (anchor_type, context) = resources::open_context(&self.anchor_type, resources, settings.rules.profile)?;
+        let (anchor_type, context) = resources::open_context(&self.anchor_type, resources, settings)?;
         Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Open), context, version: None })
     }
 }

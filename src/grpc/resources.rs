@@ -6,7 +6,8 @@
 use super::views;
 use crate::{
     api,
-    fhir::{Draft, Identifier, ObjectWriter, RawJson, Reference, ResourceType, array},
+    fhir::{Draft, Identifier, ObjectWriter, RawJson, Reference, Resource, ResourceType, Systems, array},
+    hub::HubSettings,
     protocol::{Entry, Error, Profile, Put, compose, key_for},
 };
 
@@ -14,23 +15,23 @@ use crate::{
 pub fn open_context(
     anchor_type: &str,
     given: &api::ContextResources,
-    profile: Profile,
+    settings: &HubSettings,
 ) -> Result<(ResourceType, RawJson), Error> {
     use ResourceType as Type;
     let anchor_type = choose_anchor_type(anchor_type, given)?;
-    let is_ira_report = profile == Profile::Ira && anchor_type == Type::REPORT;
+    let is_ira_report = settings.rules.profile == Profile::Ira && anchor_type == Type::REPORT;
     if given.patient.is_none() && [Type::REPORT, Type::ENCOUNTER].contains(&anchor_type) {
         return Err(Error::invalid("resources.patient is required with a report or an encounter"));
     } else if given.studies.is_empty() && is_ira_report {
         return Err(Error::invalid("resources.studies is required with a report in the IRA profile"));
     }
 
-    let patient = given.patient.as_ref().map(patient).transpose()?;
+    let patient = given.patient.as_ref().map(|it| patient(it, &settings.systems)).transpose()?;
     let subject = patient.as_ref().map(|it| &it.reference);
     let encounter = given.encounter.as_ref().map(|it| encounter(it, subject)).transpose()?;
-    let studies = given.studies.iter().enumerate().map(|(index, it)| study(index, it, subject, profile));
+    let studies = given.studies.iter().enumerate().map(|(index, it)| study(index, it, subject, settings));
     let studies = studies.collect::<Result<Vec<_>, _>>()?;
-    let report = given.report.as_ref().map(|it| report(it, subject, &studies, profile)).transpose()?;
+    let report = given.report.as_ref().map(|it| report(it, subject, &studies, settings)).transpose()?;
 
     // Each event of the catalog has its own keys. Another anchor type gets all that was given.
     let keys: &[Type] = match anchor_type {
@@ -90,7 +91,7 @@ fn choose_anchor_type(named: &str, given: &api::ContextResources) -> Result<Reso
     })
 }
 
-fn patient(given: &api::Patient) -> Result<Put, Error> {
+fn patient(given: &api::Patient, systems: &Systems) -> Result<Put, Error> {
     let field = Field(format_args!("resources.patient"));
     let draft = || {
         let draft =
@@ -98,10 +99,10 @@ fn patient(given: &api::Patient) -> Result<Put, Error> {
         draft.text("gender", &given.gender).text("birthDate", &given.birth_date)
     };
     let put = field.resource(ResourceType::PATIENT, &given.id, &given.json, draft)?;
-    let read = views::patient(Some(&put.reference), Some(&put.resource));
+    let read = views::patient(Some(&put.reference), Some(&put.resource), systems);
     field.agree_on_identifiers(&given.json, &given.identifiers, &read.identifiers)?;
     field.agree([
-        ("mrn", &given.mrn, &read.mrn),
+        ("mrn", &given.mrn, as_stated(&given.mrn, &given.json, &put).unwrap_or(&read.mrn)),
         ("family_name", &given.family_name, &read.family_name),
         ("given_names", &given.given_names.join("\n"), &read.given_names.join("\n")),
         ("birth_date", &given.birth_date, &read.birth_date),
@@ -129,26 +130,35 @@ fn encounter(given: &api::Encounter, subject: Option<&Reference>) -> Result<Put,
     Ok(put)
 }
 
-fn study(index: usize, given: &api::ImagingStudy, subject: Option<&Reference>, profile: Profile) -> Result<Put, Error> {
+fn study(
+    index: usize,
+    given: &api::ImagingStudy,
+    subject: Option<&Reference>,
+    settings: &HubSettings,
+) -> Result<Put, Error> {
     let field = Field(format_args!("resources.studies[{index}]"));
     let uid = given.study_instance_uid.trim_start_matches("urn:oid:").to_owned();
     let draft = || {
         let draft = Draft::new(identifiers(&given.identifiers)).study_instance_uid(&uid);
-        let draft = match profile {
+        let draft = match settings.rules.profile {
             Profile::Standard => draft.accession_as_identifier(&given.accession_number),
             Profile::Ira => draft.accession_as_order(&given.accession_number),
         };
         draft.status("").text("description", &given.description).subject(subject)
     };
     let put = field.resource(ResourceType::STUDY, &given.id, &given.json, draft)?;
-    let read = views::study(Some(&put.reference), Some(&put.resource));
+    let read = views::study(Some(&put.reference), Some(&put.resource), &settings.systems);
     field.agree_on_identifiers(&given.json, &given.identifiers, &read.identifiers)?;
     field.agree([
-        ("study_instance_uid", &uid, &read.study_instance_uid),
-        ("accession_number", &given.accession_number, &read.accession_number),
+        ("study_instance_uid", &uid, as_stated(&uid, &given.json, &put).unwrap_or(&read.study_instance_uid)),
+        (
+            "accession_number",
+            &given.accession_number,
+            as_stated(&given.accession_number, &given.json, &put).unwrap_or(&read.accession_number),
+        ),
         ("description", &given.description, &read.description),
     ])?;
-    let is_identified = !read.identifiers.is_empty() || !read.accession_number.is_empty();
+    let is_identified = !Resource::new(put.resource.view()).all_identifiers().is_empty();
     field.require("study_instance_uid", "or accession_number or identifiers is required", is_identified)?;
     Ok(put)
 }
@@ -157,19 +167,23 @@ fn report(
     given: &api::DiagnosticReport,
     subject: Option<&Reference>,
     studies: &[Put],
-    profile: Profile,
+    settings: &HubSettings,
 ) -> Result<Put, Error> {
     let field = Field(format_args!("resources.report"));
     let draft = || {
         let draft = Draft::new(identifiers(&given.identifiers)).accession_as_order(&given.accession_number);
-        let link = if profile == Profile::Ira { "study" } else { "imagingStudy" };
+        let link = if settings.rules.profile == Profile::Ira { "study" } else { "imagingStudy" };
         draft.status(&given.status).unknown_code().subject(subject).links(link, studies.iter().map(|it| &it.reference))
     };
     let put = field.resource(ResourceType::REPORT, &given.id, &given.json, draft)?;
-    let read = views::report(Some(&put.reference), Some(&put.resource));
+    let read = views::report(Some(&put.reference), Some(&put.resource), &settings.systems);
     field.agree_on_identifiers(&given.json, &given.identifiers, &read.identifiers)?;
     field.agree([
-        ("accession_number", &given.accession_number, &read.accession_number),
+        (
+            "accession_number",
+            &given.accession_number,
+            as_stated(&given.accession_number, &given.json, &put).unwrap_or(&read.accession_number),
+        ),
         ("status", &given.status, &read.status),
     ])?;
     let is_identified = !read.identifiers.is_empty() || !read.accession_number.is_empty();
@@ -180,11 +194,19 @@ fn report(
     Ok(put)
 }
 
+/// A typed number agrees with `json` if any identifier there has that value.
+fn as_stated<'a>(number: &'a String, json: &str, put: &Put) -> Option<&'a String> {
+    let has_it = |it: &Identifier| it.value == *number || it.as_study_instance_uid() == Some(number);
+    (!json.is_empty() && Resource::new(put.resource.view()).all_identifiers().iter().any(has_it)).then_some(number)
+}
+
 fn identifiers(given: &[api::Identifier]) -> Vec<Identifier> {
     let convert = |it: &api::Identifier| Identifier {
         system: it.system.clone(),
         value: it.value.clone(),
         type_code: it.type_code.clone(),
+        type_text: it.type_text.clone(),
+        ..Identifier::default()
     };
     given.iter().map(convert).collect()
 }

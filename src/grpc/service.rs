@@ -73,7 +73,7 @@ impl<'a> Call<'a> {
             Some(Target::AllTopics(true)) => hub.follow_all(events).await?,
             _ => return Err(Error::invalid("topic is required, or all_topics set to true")),
         };
-        Ok(EventStream::new(inbox, request.omit_content))
+        Ok(EventStream::new(inbox, hub.settings().systems.clone(), request.omit_content))
     }
 
     async fn get_context(&mut self, request: api::GetContextRequest) -> Result<api::GetContextResponse, Error> {
@@ -84,7 +84,8 @@ impl<'a> Call<'a> {
             Some((_, anchor)) => session.require_open(anchor, Origin::Grpc).map(|_| session.context(anchor).cloned()),
             None => Ok(session.current().cloned()),
         });
-        Ok(api::GetContextResponse { context: found.await??.map(|context| views::context(&context, false)) })
+        let options = views::Options { systems: &hub.settings().systems, omit_content: false };
+        Ok(api::GetContextResponse { context: found.await??.map(|context| views::context(&context, options)) })
     }
 
     async fn list(&self, request: api::ListSessionsRequest) -> Result<api::ListSessionsResponse, Error> {

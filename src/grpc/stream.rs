@@ -2,6 +2,7 @@
 
 use std::{
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -17,26 +18,30 @@ use super::{events, status, views};
 use crate::{
     api::{self, subscribe_response::Item},
     delivery::{Ending, Link},
+    fhir::Systems,
     hub::{Delivery, Inbox},
 };
 
 pub struct EventStream {
     /// `None` once it has ended.
     inbox: Option<Inbox>,
+    systems: Arc<Systems>,
     omit_content: bool,
 }
 
 impl EventStream {
-    pub fn new(inbox: Inbox, omit_content: bool) -> Self {
-        Self { inbox: Some(inbox), omit_content }
+    pub fn new(inbox: Inbox, systems: Arc<Systems>, omit_content: bool) -> Self {
+        Self { inbox: Some(inbox), systems, omit_content }
     }
 
     fn encode(&self, delivery: Delivery) -> Option<Encoded> {
         let encode = |item| Bytes::from(api::SubscribeResponse { item: Some(item) }.encode_to_vec());
-        let omit = self.omit_content;
+        let options = views::Options { systems: &self.systems, omit_content: self.omit_content };
         Some(Encoded(match delivery {
-            Delivery::Event(event, _) => event.protobuf(omit, || encode(Item::Event(events::event(&event, omit)))),
-            Delivery::Snapshot(snapshot) => encode(Item::Snapshot(views::snapshot(&snapshot, omit))),
+            Delivery::Event { event, .. } => {
+                event.protobuf(self.omit_content, || encode(Item::Event(events::event(&event, options))))
+            }
+            Delivery::Snapshot(snapshot) => encode(Item::Snapshot(views::snapshot(&snapshot, options))),
             Delivery::Status(link) => {
                 let (state, detail) = match link {
                     Link::Live => (api::StreamState::Live, String::new()),

@@ -4,27 +4,43 @@ use std::sync::Arc;
 
 use crate::{
     api,
-    fhir::{RawJson, Reference, Resource, ResourceType},
+    fhir::{RawJson, Reference, Resource, ResourceType, Systems},
     hub::Summary,
     protocol::{Entry, Event, Put},
     session::{Channel, Context, Snapshot, Subscriber},
 };
 
-pub fn snapshot(snapshot: &Snapshot, omit_content: bool) -> api::Session {
+/// What a stream or a call is shown.
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub systems: &'a Systems,
+    pub omit_content: bool,
+}
+
+pub fn snapshot(snapshot: &Snapshot, options: Options) -> api::Session {
     api::Session {
         topic: snapshot.topic.to_string(),
-        contexts: snapshot.contexts.iter().map(|it| context(it, omit_content)).collect(),
+        contexts: snapshot.contexts.iter().map(|it| context(it, options)).collect(),
         current_anchor: reference(snapshot.current.as_ref()),
     }
 }
 
-pub fn context(context: &Context, omit_content: bool) -> api::AnchorContext {
+pub fn context(context: &Context, options: Options) -> api::AnchorContext {
     api::AnchorContext {
-        anchor: context.anchor.as_str().into(),
         version_id: version(&context.version),
-        resources: Some(resources(&context.opened)),
-        content: content(context.content.iter(), omit_content),
+        content: content(context.content.iter(), options.omit_content),
         selection: references(&context.selection),
+        ..opened(context.opened(), options.systems)
+    }
+}
+
+/// A context as far as its open alone shows it.
+pub fn opened(open: &Event, systems: &Systems) -> api::AnchorContext {
+    api::AnchorContext {
+        anchor: reference(open.action().anchor()),
+        version_id: version(&open.version),
+        resources: Some(resources(open, systems)),
+        ..Default::default()
     }
 }
 
@@ -39,19 +55,19 @@ pub fn content<'a>(puts: impl Iterator<Item = &'a Put>, omit_content: bool) -> V
     puts.take_while(|_| !omit_content).map(resource).collect()
 }
 
-pub fn resources(event: &Event) -> api::ContextResources {
+pub fn resources(event: &Event, systems: &Systems) -> api::ContextResources {
     let mut all = api::ContextResources::default();
     for entry in event.entries() {
         let (target, json) = (entry.target.as_ref(), entry.resource.as_ref());
         let is = |wanted| entry.has_key_for(wanted) && target.map_or(json.is_some(), |it| it.is_a(wanted));
         if is(ResourceType::PATIENT) && all.patient.is_none() {
-            all.patient = Some(patient(target, json));
+            all.patient = Some(patient(target, json, systems));
         } else if is(ResourceType::ENCOUNTER) && all.encounter.is_none() {
             all.encounter = Some(encounter(target, json));
         } else if is(ResourceType::STUDY) {
-            all.studies.push(study(target, json));
+            all.studies.push(study(target, json, systems));
         } else if is(ResourceType::REPORT) && all.report.is_none() {
-            all.report = Some(report(target, json));
+            all.report = Some(report(target, json, systems));
         } else {
             all.other.extend(items(entry));
         }
@@ -70,10 +86,11 @@ pub fn items(entry: &Entry) -> Vec<api::ContextItem> {
     if items.is_empty() { vec![item("", "")] } else { items }
 }
 
-pub fn patient(target: Option<&Reference>, json: Option<&RawJson>) -> api::Patient {
+pub fn patient(target: Option<&Reference>, json: Option<&RawJson>, systems: &Systems) -> api::Patient {
     let (id, json, identifiers, view) = common(target, json);
     let (family_name, given_names) = view.name();
-    let (mrn, birth_date, gender) = (view.mrn().unwrap_or_default(), view.string("birthDate"), view.string("gender"));
+    let (mrn, birth_date, gender) =
+        (view.mrn(systems).unwrap_or_default(), view.string("birthDate"), view.string("gender"));
     api::Patient { id, json, identifiers, mrn, family_name, given_names, birth_date, gender }
 }
 
@@ -82,10 +99,10 @@ pub fn encounter(target: Option<&Reference>, json: Option<&RawJson>) -> api::Enc
     api::Encounter { id, json, identifiers, status: view.string("status") }
 }
 
-pub fn study(target: Option<&Reference>, json: Option<&RawJson>) -> api::ImagingStudy {
+pub fn study(target: Option<&Reference>, json: Option<&RawJson>, systems: &Systems) -> api::ImagingStudy {
     let (id, json, identifiers, view) = common(target, json);
-    let study_instance_uid = first([view.study_instance_uids()]);
-    let accession_number = first([view.accessions_in_identifier(), view.accessions_in_based_on()]);
+    let study_instance_uid = view.study_instance_uid().unwrap_or_default();
+    let accession_number = view.study_accession_number(systems).unwrap_or_default();
     api::ImagingStudy {
         id,
         json,
@@ -96,9 +113,9 @@ pub fn study(target: Option<&Reference>, json: Option<&RawJson>) -> api::Imaging
     }
 }
 
-pub fn report(target: Option<&Reference>, json: Option<&RawJson>) -> api::DiagnosticReport {
+pub fn report(target: Option<&Reference>, json: Option<&RawJson>, systems: &Systems) -> api::DiagnosticReport {
     let (id, json, identifiers, view) = common(target, json);
-    let accession_number = first([view.accessions_in_based_on(), view.accessions_in_identifier()]);
+    let accession_number = view.report_accession_number(systems).unwrap_or_default();
     api::DiagnosticReport { id, json, identifiers, accession_number, status: view.string("status") }
 }
 
@@ -146,6 +163,7 @@ fn common<'a>(
         system: it.system,
         value: it.value,
         type_code: it.type_code,
+        type_text: it.type_text,
     });
     (
         target.map(Reference::id).unwrap_or_default().into(),
@@ -153,8 +171,4 @@ fn common<'a>(
         identifiers.collect(),
         view,
     )
-}
-
-fn first<const N: usize>(places: [Vec<String>; N]) -> String {
-    places.into_iter().flatten().next().unwrap_or_default()
 }

@@ -82,8 +82,8 @@ impl HttpEdge {
         let Some(context) = self.hub.read(&address, |session| session.current().cloned()).await? else {
             return Ok(reply::json(StatusCode::OK, compose::no_context()));
         };
-        grant.scopes.require(&context.opened.name, Access::Read)?;
-        let may_see_content = match context.opened.name {
+        grant.scopes.require(&context.opened().name, Access::Read)?;
+        let may_see_content = match context.opened().name {
             EventName::Anchored(anchor_type, _) => {
                 grant.scopes.allow(&EventName::Anchored(anchor_type, Verb::Update), Access::Read)
             }
@@ -91,7 +91,7 @@ impl HttpEdge {
         };
         let share = self.bodies.budget.reserve(context.size())?;
         let content = may_see_content.then(|| context.content.iter());
-        let document = compose::current_context(&context.opened, context.version.as_deref(), content);
+        let document = compose::current_context(context.opened(), context.version.as_deref(), content);
         Ok(reply::json_holding(share, document))
     }
 }

@@ -8,7 +8,7 @@ use std::{
 use super::{Delivery, Hub, SessionGuard, SessionHandle, queue::Queue};
 use crate::{
     delivery::Ending,
-    protocol::{Error, Request, SyncError},
+    protocol::{Error, Reason, Request, SyncError},
     session::{Answer, Channel, Command, ConnectionId, Departure, Subscriber, SubscriberId},
     telemetry::GaugeShare,
 };
@@ -42,7 +42,7 @@ impl Inbox {
 
     pub fn poll_next(&self, context: &mut Context<'_>) -> Poll<Result<Delivery, Ending>> {
         let next = ready!(self.queue.poll_pop(context));
-        if let Ok(Delivery::Event(event, ..)) = &next {
+        if let Ok(Delivery::Event { event, .. }) = &next {
             self.hub.shared.metrics.delivery_latency.observe(event.queued.elapsed());
         }
         Poll::Ready(next)
@@ -56,7 +56,7 @@ impl Inbox {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        let leave = |handle: &SessionHandle| depart(handle, self.connection, Departure::Normal);
+        let leave = |handle: &SessionHandle| handle.update(|live| live.depart(self.connection, Departure::Normal));
         match &self.handle {
             Some(handle) => leave(handle),
             None => {
@@ -95,13 +95,17 @@ impl SocketConnection {
         let _ = self.inbox.hub.order.commit(&self.handle, &confirm).await;
     }
 
-    /// Tells the others that this subscriber refused an event.
+    /// Tells the others that this subscriber refused an event: now, or once the session is within reach.
     pub async fn refuse(&self, failure: SyncError) -> Result<(), Error> {
-        self.inbox
-            .hub
-            .commit(&self.handle, Command::Refuse { subscriber: self.subscriber.clone(), failure })
-            .await
-            .map(drop)
+        self.handle.deliver(|live, env| live.note_refusal(self.inbox.connection, &failure.event_id, env));
+        let refuse = Command::Refuse { subscriber: self.subscriber.clone(), failure: failure.clone() };
+        match self.inbox.hub.commit(&self.handle, refuse).await {
+            Err(error) if error.reason == Reason::HubUnavailable => {
+                self.handle.update(|live| live.defer_refusal(self.subscriber.clone(), failure));
+                Ok(())
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Sends a SyncError to this socket alone.
@@ -110,13 +114,6 @@ impl SocketConnection {
     }
 
     pub fn depart(&self, departure: Departure) {
-        depart(&self.handle, self.inbox.connection, departure);
+        self.handle.update(|live| live.depart(self.inbox.connection, departure));
     }
-}
-
-fn depart(handle: &SessionHandle, connection: ConnectionId, departure: Departure) {
-    handle.deliver(|live, _| {
-        live.depart(connection, departure);
-        Vec::new()
-    });
 }

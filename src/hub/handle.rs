@@ -80,7 +80,10 @@ impl SessionHandle {
 impl SessionHandle {
     pub(super) fn new(address: Address, shared: Arc<Shared>) -> Self {
         let state = State {
-            live: LiveSession::new(Session::new(address.topic.clone()), Instant::now()),
+            live: LiveSession::new(
+                Session::new(address.topic.clone(), shared.settings.systems.clone()),
+                Instant::now(),
+            ),
             queues: Queues::default(),
             rate: Rate::new(shared.settings.max_rate).into(),
             memory: GaugeShare::new(&shared.metrics.session_bytes, 0),
@@ -101,6 +104,14 @@ impl SessionHandle {
         let env = self.shared.environment();
         let outgoing = step(&mut state.live, &env);
         self.send(&mut state, outgoing, &env);
+    }
+
+    /// Takes a step that sends nothing.
+    pub(super) fn update(&self, step: impl FnOnce(&mut LiveSession)) {
+        self.deliver(|live, _| {
+            step(live);
+            Vec::new()
+        });
     }
 
     pub(super) fn add(&self, id: ConnectionId, connection: Connection, queue: Arc<Queue>) {

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::{Hub, SessionHandle, SessionKey, shutting_down};
-use crate::{delivery::Ending, protocol::Reason, session::Command};
+use crate::protocol::Reason;
 
 const TICK: Duration = Duration::from_millis(500);
 
@@ -73,13 +73,10 @@ impl Hub {
             due.chain(live.stray_connections(self.shared.process)).collect()
         });
         for command in due {
-            let (connection, ending) = match (self.order.commit(handle, &command).await, command) {
-                (Err(error), _) if error.reason == Reason::HubUnavailable => return,
-                (_, Command::Disconnect { connection, .. }) => (connection, Ending::Replaced),
-                (Err(error), Command::Subscribe { connection: Some(it), .. }) => (it, Ending::Failed(error)),
-                _ => continue,
-            };
-            handle.deliver(|live, _| live.remove(connection, ending));
+            match self.order.commit(handle, &command).await {
+                Err(error) if error.reason == Reason::HubUnavailable => return,
+                outcome => handle.deliver(|live, _| live.settle(&command, outcome.err())),
+            }
         }
     }
 }

@@ -40,6 +40,7 @@ use tokio::sync::mpsc;
 
 use crate::{
     delivery::{self, Timing},
+    fhir::Systems,
     protocol::{Error, EventLimits, Reason, Request},
     session::{Answer, Command, ConnectionId, Rules, Session},
     telemetry::{Budget, Metrics},
@@ -48,6 +49,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct HubSettings {
     pub rules: Rules,
+    pub systems: Arc<Systems>,
     pub events: EventLimits,
     pub max_sessions: usize,
     pub max_queue_bytes: usize,

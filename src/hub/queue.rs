@@ -21,7 +21,7 @@ pub type Delivery = Message<Arc<Broadcast>>;
 impl Delivery {
     fn size(&self) -> usize {
         match self {
-            Self::Event(broadcast, ..) => broadcast.size,
+            Self::Event { event, .. } => event.size,
             Self::Confirmation(frame) => frame.text().len(),
             // What it shares with its session is aside from the limit.
             Self::Snapshot(snapshot) => 64 + 8 * snapshot.contexts.len(),
@@ -62,10 +62,10 @@ impl Queue {
                 state.ending = Some(*ending);
                 return Ok(());
             }
-            let follows_an_event = || state.waiting.iter().any(|it| matches!(it, Delivery::Event(..)));
+            let follows_an_event = || state.waiting.iter().any(|it| matches!(it, Delivery::Event { .. }));
             state.bytes += delivery.size();
             // One event may be larger than the limit: it takes a backlog to be too slow.
-            if state.bytes > self.limit && (follows_an_event() || !matches!(delivery, Delivery::Event(..))) {
+            if state.bytes > self.limit && (follows_an_event() || !matches!(delivery, Delivery::Event { .. })) {
                 state.overflow();
                 return Err(Overflow);
             }
@@ -91,7 +91,7 @@ impl Queue {
 
     /// Ends it now if an event has been waiting since before `cutoff`.
     pub fn shed_if_stalled(&self, cutoff: Instant) -> Result<(), Overflow> {
-        let is_old = |it: &Delivery| matches!(it, Delivery::Event(event, ..) if event.queued < cutoff);
+        let is_old = |it: &Delivery| matches!(it, Delivery::Event { event, .. } if event.queued < cutoff);
         if !self.state.lock().waiting.iter().any(is_old) {
             return Ok(());
         }

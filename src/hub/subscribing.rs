@@ -84,8 +84,7 @@ impl Hub {
         events: EventFilter,
     ) -> Result<Inbox, Error> {
         warn_of_misspellings(&events);
-        let Grant { subject, scopes, .. } = Grant::anonymous();
-        let terms = Terms { name, events: events.clone(), lease_end: None, subject, scopes };
+        let terms = Terms { name, ..Terms::anonymous(events.clone()) };
         let session = self.session(address);
         let handle = Arc::clone(&session);
         let inbox = Inbox::new(self, Channel::Grpc, Some(session));

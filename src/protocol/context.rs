@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::Error;
-use crate::fhir::{Json, RawJson, Reference, Resource, ResourceType};
+use crate::fhir::{Json, Person, RawJson, Reference, Resource, ResourceType, Systems};
 
 /// The context key under which a resource of this type belongs.
 pub fn key_for(resource_type: ResourceType) -> Cow<'static, str> {
@@ -70,6 +70,11 @@ impl Entry {
     /// What it names, if both that and its key are of this type.
     pub fn names_a(&self, resource_type: ResourceType) -> Option<&Reference> {
         self.target.as_ref().filter(|it| it.is_a(resource_type) && self.has_key_for(resource_type))
+    }
+
+    /// Whom a patient entry is about.
+    pub fn person(&self, systems: &Systems) -> Person {
+        Person::new(self.target.as_ref(), &self.view(), systems)
     }
 
     /// The typed view of its resource, which is empty if it has only a reference.

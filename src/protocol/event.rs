@@ -1,12 +1,9 @@
 //! An event notification.
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::SystemTime,
-};
+use std::{sync::Arc, time::SystemTime};
 
 use super::{Action, Entry, Error, EventName, checked_name, timestamp};
-use crate::fhir::{Identifier, Object, ObjectWriter, RawJson, Reference, ResourceType, array};
+use crate::fhir::{Object, ObjectWriter, RawJson, Reference, ResourceType, array};
 
 const ENVELOPE: &[&str] = &["timestamp", "id", "event"];
 const DEFINITION: &[&str] = &["hub.topic", "hub.event", "context.versionId", "context.priorVersionId", "context"];
@@ -31,9 +28,6 @@ struct Payload {
     unknown: Unknown,
     /// The length of the document that `context` is a part of, and keeps alive.
     bytes: usize,
-    /// Worked out once, since each subscriber's follower asks.
-    patient: OnceLock<Option<Reference>>,
-    patient_identifiers: OnceLock<Vec<Identifier>>,
 }
 
 /// Members that FHIRcast does not define, beside `event` and inside it.
@@ -128,25 +122,16 @@ impl Event {
         self.entries().iter().find(|entry| entry.target.as_ref() == Some(reference))
     }
 
-    /// Whom it is about: its patient entry, or else its anchor's subject.
-    pub fn patient(&self) -> Option<Reference> {
-        let find = || match self.entry_for(ResourceType::PATIENT) {
-            Some(entry) => entry.target.clone(),
-            None => {
-                let subject = self.entry_naming(self.action().anchor()?)?.view().subject();
-                subject.filter(|it| it.is_a(ResourceType::PATIENT))
-            }
-        };
-        self.payload.patient.get_or_init(find).clone()
+    /// Its patient entry, which may lack an id.
+    pub fn patient_entry(&self) -> Option<&Entry> {
+        let without_id = || self.entries().iter().find(|entry| entry.has_key_for(ResourceType::PATIENT));
+        self.entry_for(ResourceType::PATIENT).or_else(without_id)
     }
 
-    /// Those in its patient entry, which may lack an id.
-    pub fn patient_identifiers(&self) -> &[Identifier] {
-        self.payload.patient_identifiers.get_or_init(|| {
-            let without_id = || self.entries().iter().find(|entry| entry.has_key_for(ResourceType::PATIENT));
-            let entry = self.entry_for(ResourceType::PATIENT).or_else(without_id);
-            entry.map(|entry| entry.view().identifiers()).unwrap_or_default()
-        })
+    /// The patient that its anchor has as its subject.
+    pub fn subject(&self) -> Option<Reference> {
+        let subject = self.entry_naming(self.action().anchor()?)?.view().subject();
+        subject.filter(|it| it.is_a(ResourceType::PATIENT))
     }
 
     /// An estimate of the memory that it takes.
@@ -203,15 +188,7 @@ impl Payload {
 
     fn new(context: RawJson, entries: Vec<Entry>, action: Action, unknown: Unknown) -> Self {
         let bytes = context.text().len();
-        Self {
-            context,
-            entries,
-            action,
-            unknown,
-            bytes,
-            patient: OnceLock::new(),
-            patient_identifiers: OnceLock::new(),
-        }
+        Self { context, entries, action, unknown, bytes }
     }
 }
 

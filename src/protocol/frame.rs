@@ -41,7 +41,7 @@ pub fn acknowledgement(id: &str, status: u16) -> RawJson {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Acknowledgement {
     pub id: String,
-    /// Its status, if that is 4xx or 5xx.
+    /// Its status, if that is from 300 to 599.
     pub refusal: Option<u16>,
 }
 
@@ -52,7 +52,7 @@ impl Acknowledgement {
             let text = status.string().unwrap_or(status.text().into());
             text.trim().split(|it: char| !it.is_ascii_digit()).next()?.parse().ok()
         });
-        let refusal = status.filter(|status| (400..600).contains(status));
+        let refusal = status.filter(|status| (300..600).contains(status));
         Some(Self { id: frame.string("id")?.into(), refusal })
     }
 }

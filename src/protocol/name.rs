@@ -88,6 +88,10 @@ impl EventName {
         anchors.into_iter().flat_map(|anchor| [Verb::Update, Verb::Select].map(|verb| Self::Anchored(anchor, verb)))
     }
 
+    pub fn is_open(&self) -> bool {
+        matches!(self, Self::Anchored(_, Verb::Open) | Self::HomeOpen)
+    }
+
     /// Whether this is an open or a close.
     pub fn switches_context(&self) -> bool {
         matches!(self, Self::Anchored(_, Verb::Open | Verb::Close) | Self::HomeOpen)

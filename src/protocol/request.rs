@@ -3,7 +3,7 @@
 use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 
 use super::{Action, Edit, Error, Event, EventName, Profile, Reason, Target, Verb, ensure_distinct, text};
-use crate::fhir::{Object, Outline, RawJson, ResourceType};
+use crate::fhir::{Json, Object, Outline, RawJson, ResourceType};
 
 #[derive(Clone, Copy, Debug)]
 pub struct EventLimits {
@@ -52,6 +52,25 @@ pub fn read_json(body: &[u8]) -> Result<RawJson, Error> {
 }
 
 /// Tells a retry from a new request.
+#[derive(Clone, Copy, Debug)]
+pub struct RetryKey {
+    /// Of the request as it was received.
+    pub exact: Fingerprint,
+    /// Of an open or close however it is written, since taking its retry for news would switch patients.
+    pub by_value: Option<Fingerprint>,
+}
+
+impl RetryKey {
+    pub fn fingerprints(self) -> impl Iterator<Item = Fingerprint> {
+        [self.exact].into_iter().chain(self.by_value)
+    }
+
+    pub fn matches(self, other: Self) -> bool {
+        self.exact == other.exact || (self.by_value.is_some() && self.by_value == other.by_value)
+    }
+}
+
+/// A hash. These are stored, so how they are made must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Fingerprint(u64, u64);
 
@@ -109,7 +128,7 @@ impl Origin {
 #[derive(Debug)]
 pub struct Request {
     pub event: Event,
-    pub fingerprint: Fingerprint,
+    pub key: RetryKey,
     pub origin: Origin,
 }
 
@@ -124,7 +143,8 @@ impl Request {
         if profile == Profile::Ira {
             check_ira(&event)?;
         }
-        Ok(Self { fingerprint: fingerprint(&event, &members), event, origin: Origin::Fhircast })
+        let key = RetryKey { exact: fingerprint(&event, &members), by_value: fingerprint_by_value(&event, &members) };
+        Ok(Self { key, event, origin: Origin::Fhircast })
     }
 }
 
@@ -132,6 +152,15 @@ fn fingerprint(event: &Event, members: &Object<'_>) -> Fingerprint {
     let restamped = matches!(event.action(), Action::Update(..));
     let counted = members.members().filter(|(name, _)| !(restamped && *name == "timestamp"));
     counted.fold(Fingerprint::of(&[]), |sum, (name, value)| sum.and(name.as_bytes()).and(value.text().as_bytes()))
+}
+
+fn fingerprint_by_value(event: &Event, members: &Object<'_>) -> Option<Fingerprint> {
+    if !event.name.switches_context() {
+        return None;
+    }
+    let context = members.object("event")?.get("context").map_or(0, Json::digest);
+    let digests = [event.timestamp.view().digest(), context].map(u64::to_le_bytes);
+    Some(Fingerprint::of(event.id.as_bytes()).and(event.name.to_string().as_bytes()).and(digests.as_flattened()))
 }
 
 fn check_complete(event: &Event, limits: &EventLimits) -> Result<(), Error> {

@@ -2,12 +2,9 @@
 
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
-use super::{
-    Accepted, Change, Channel, Context, Replayed, Session, Subscriber, SubscriberId, Switch, Terms,
-    identity::are_other_patients,
-};
+use super::{Accepted, Change, Channel, Context, Open, Session, Subscriber, SubscriberId, Switch, Terms, Whereabouts};
 use crate::{
-    fhir::{Reference, ResourceType},
+    fhir::Reference,
     protocol::{Action, Event, EventName, SyncError, timestamp},
 };
 
@@ -27,6 +24,8 @@ pub struct Applied {
     pub event: Event,
     pub position: u64,
     pub current: Option<Reference>,
+    /// For an open that was published, whom it is about and what it implies.
+    pub open: Option<Arc<Open>>,
     /// For an open, the context with the content that it resumes.
     pub opened: Option<Arc<Context>>,
     /// For an update, what its DELETEs named.
@@ -41,28 +40,31 @@ impl Session {
     pub fn apply(&mut self, change: &Change, at: SystemTime) -> impl Iterator<Item = Effect> + use<> {
         let effect = match change {
             Change::Event(accepted) => Some(Effect::Broadcast(self.apply_event(accepted))),
-            Change::Resent => self.latest_switch.as_ref().map(|it| Effect::Broadcast(self.applied(it.event.clone()))),
+            Change::Resent => self.latest_switch.as_ref().map(|it| Effect::Broadcast(self.published(it.event.clone()))),
             Change::Evicted(anchor) => {
-                self.remove_context(anchor);
+                self.close_context(anchor);
                 Some(Effect::Discarded)
             }
             Change::Expired => {
                 let had_contexts = !self.contexts.is_empty();
-                *self = Self::new(self.topic.clone());
+                *self = self.blank();
                 had_contexts.then_some(Effect::Discarded)
             }
             Change::Subscribed { subscriber, terms, channel } => {
                 self.enrol(subscriber, terms, *channel, at);
+                self.note_replay(subscriber);
                 Some(Effect::Subscriber(subscriber.clone()))
             }
             Change::Connected { subscriber, connection } => {
                 self.edit_subscriber(subscriber, |it| (it.connection, it.waiting_since) = (Some(*connection), None));
+                self.note_replay(subscriber);
                 Some(Effect::Subscriber(subscriber.clone()))
             }
             Change::Confirmed { subscriber, position, acknowledges } => {
                 self.edit_subscriber(subscriber, |it| {
                     it.acknowledges |= acknowledges;
                     it.unconfirmed.retain(|ending| ending > position);
+                    it.whereabouts.moved_at.take_if(|moved_at| *moved_at <= *position);
                 });
                 self.prune_endings();
                 None
@@ -89,21 +91,25 @@ impl Session {
         [effect, abandoned.then_some(Effect::Discarded)].into_iter().flatten()
     }
 
-    /// `event` as it stands in the session now.
+    /// An event that is sent to one connection, as it stands in the session now.
     pub fn applied(&self, event: Event) -> Applied {
-        let opened = match event.action() {
-            Action::Open(anchor) => self.context(anchor).cloned(),
-            _ => None,
-        };
         Applied {
             event,
             position: self.position,
             current: self.current.clone(),
-            opened,
+            open: None,
+            opened: None,
             deleted: Vec::new(),
             except: None,
             implied: false,
         }
+    }
+
+    /// The session's latest event, or its latest open or close.
+    fn published(&self, event: Event) -> Applied {
+        let open = self.replay.latest().filter(|_| event.name.is_open()).cloned();
+        let opened = open.as_ref().and_then(|it| self.context(it.event.action().anchor()?)).cloned();
+        Applied { open, opened, ..self.applied(event) }
     }
 
     fn apply_event(&mut self, accepted: &Accepted) -> Applied {
@@ -119,67 +125,62 @@ impl Session {
             (Action::Select(anchor, selection), _) => {
                 self.edit_context(anchor, |it| it.selection.clone_from(selection))
             }
-            (Action::Notify, EventName::HomeOpen) => self.make_current(None, event),
+            (Action::Notify, EventName::HomeOpen) => {
+                self.make_current(None, &Arc::new(Open::new(event.clone(), None, None, &self.systems)))
+            }
             (Action::Notify, EventName::UserLogout) => self.log_out(),
-            (Action::Notify, EventName::SyncError) => self.dispute(&SyncError::read(event).event_id),
+            (Action::Notify, EventName::SyncError) => self.dispute(&SyncError::read(event), accepted.except.as_ref()),
             (Action::Notify, _) => {}
         }
         if event.name.switches_context() {
-            self.latest_switch =
-                Some(Switch { event: event.clone(), fingerprint: accepted.fingerprint, disputed: false });
+            self.latest_switch = Some(Switch { event: event.clone(), key: accepted.key, disputed: false });
         }
         if event.name.is_ending() {
+            self.latest_ending_time = self.latest_ending_time.max(timestamp::read(&event.timestamp));
             self.keep_until_confirmed(event);
         }
-        if let Some(fingerprint) = accepted.fingerprint {
-            self.retries.remember(fingerprint, accepted.answer());
+        if let Some(key) = accepted.key {
+            self.retries.remember(key, accepted.answer());
         }
-        Applied { deleted, except: accepted.except.clone(), ..self.applied(event.clone()) }
+        Applied { deleted, except: accepted.except.clone(), ..self.published(event.clone()) }
     }
 
     fn open_context(&mut self, anchor: &Reference, event: &Event) {
+        let (resumes, after) = (self.context(anchor).map(|it| &*it.latest_open), self.replay.any_recent());
+        let open = Arc::new(Open::new(event.clone(), resumes, after, &self.systems));
         let context = match self.remove_context(anchor) {
             Some(mut resumed) => {
-                Arc::make_mut(&mut resumed).reopen(event.clone());
+                Arc::make_mut(&mut resumed).reopen(open.clone());
                 resumed
             }
-            None => Arc::new(Context::new(anchor.clone(), event.clone())),
+            None => Arc::new(Context::new(anchor.clone(), open.clone())),
         };
         self.context_bytes += context.size();
         self.contexts.insert(anchor.clone(), context);
-        self.make_current(Some(anchor), event);
+        self.make_current(Some(anchor), &open);
     }
 
-    fn make_current(&mut self, anchor: Option<&Reference>, open: &Event) {
+    fn make_current(&mut self, anchor: Option<&Reference>, open: &Arc<Open>) {
         self.current = anchor.cloned();
         self.logged_out = false;
-        self.replay.retain(|replayed| replayed.event.name != open.name);
-        self.replay.push(Replayed { event: open.clone(), closed: Vec::new(), overtaken_by: Default::default() });
-        self.latest_open_time = timestamp::read(&open.timestamp).or(self.latest_open_time);
+        self.replay.record(open, self.position);
+        self.latest_open_time = timestamp::read(&open.event.timestamp).or(self.latest_open_time);
+        for subscriber in self.subscribers.values_mut().filter(|it| anchor.is_some() && it.may_miss_events()) {
+            if open.reaches(&subscriber.terms.events) {
+                subscriber.whereabouts.follow(open, self.position);
+            }
+        }
     }
 
     fn close_context(&mut self, anchor: &Reference) {
-        if let Some(index) = self.replay.iter().position(|it| it.event.action().anchor() == Some(anchor))
-            && let Some([earlier @ .., closed]) = self.replay.get_mut(..=index)
-            && closed.event.entry_for(ResourceType::PATIENT).is_some()
-        {
-            for overtaken in earlier.iter_mut().filter(|it| are_other_patients(&it.event, &closed.event)) {
-                overtaken.overtaken_by.insert(closed.event.name.to_string());
-            }
-        }
         self.remove_context(anchor);
-        for replayed in &mut self.replay {
-            if replayed.event.entry_naming(anchor).is_some() && !replayed.closed.contains(anchor) {
-                replayed.closed.push(anchor.clone());
-            }
-        }
+        self.replay.close(anchor);
     }
 
     fn remove_context(&mut self, anchor: &Reference) -> Option<Arc<Context>> {
         let removed = self.contexts.shift_remove(anchor)?;
         self.context_bytes = self.context_bytes.saturating_sub(removed.size());
         self.current.take_if(|current| current == anchor);
-        self.replay.retain(|replayed| replayed.event.action().anchor() != Some(anchor));
         Some(removed)
     }
 
@@ -204,10 +205,28 @@ impl Session {
         self.context_bytes = 0;
     }
 
-    fn dispute(&mut self, event_id: &str) {
+    /// `culprit` is known only for a SyncError of the hub's own.
+    fn dispute(&mut self, failure: &SyncError, culprit: Option<&SubscriberId>) {
+        let id = failure.event_id.as_str();
         if let Some(switch) = &mut self.latest_switch {
-            switch.disputed |= *switch.event.id == *event_id;
+            let implied_it = || switch.event.name.is_open() && self.replay.latest().is_some_and(|it| it.has_id(id));
+            switch.disputed |= *switch.event.id == *id || implied_it();
         }
+        if self.replay.dispute(id) || EventName::parse(&failure.event_name).is_open() {
+            let suspects = self.subscribers.values_mut().filter(|it| culprit.is_none_or(|id| *id == it.id));
+            suspects.filter(|it| it.may_miss_events()).for_each(|it| it.whereabouts.doubt());
+        }
+    }
+
+    /// For a subscriber that is about to be sent its replay.
+    fn note_replay(&mut self, id: &SubscriberId) {
+        let Some(subscriber) = self.subscriber(id).filter(|it| it.may_miss_events()) else { return };
+        let mut whereabouts = subscriber.whereabouts.clone();
+        whereabouts.follow_replay(&self.replay_for(subscriber));
+        if self.is_left_behind(subscriber) {
+            whereabouts.doubt();
+        }
+        self.edit_subscriber(id, |it| it.whereabouts = whereabouts);
     }
 
     fn enrol(&mut self, id: &SubscriberId, terms: &Terms, channel: Channel, at: SystemTime) {
@@ -219,6 +238,7 @@ impl Session {
             acknowledges: false,
             waiting_since: Some(at),
             unconfirmed: VecDeque::new(),
+            whereabouts: Whereabouts::default(),
         };
         self.subscribers.entry(id.clone()).and_modify(|it| it.terms = terms.clone()).or_insert_with(new);
     }
@@ -227,11 +247,9 @@ impl Session {
         self.subscribers.get_mut(id).map(edit);
     }
 
-    /// A socket may be dead without anyone knowing yet, so connected subscribers are owed it too.
     fn keep_until_confirmed(&mut self, ending: &Event) {
         for subscriber in self.subscribers.values_mut() {
-            let has_connected = subscriber.channel == Channel::Websocket && subscriber.waiting_since.is_none();
-            if has_connected && subscriber.terms.events.wants(&ending.name) {
+            if subscriber.may_miss_events() && subscriber.terms.events.wants(&ending.name) {
                 if subscriber.unconfirmed.len() >= Subscriber::MAX_UNCONFIRMED {
                     subscriber.unconfirmed.pop_front();
                 }

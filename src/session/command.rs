@@ -5,7 +5,7 @@ use std::{sync::Arc, time::SystemTime};
 use super::{Channel, ConnectionId, Rules, SubscriberId, Terms};
 use crate::{
     fhir::Reference,
-    protocol::{Error, Event, Fingerprint, Request, Scopes, SyncError},
+    protocol::{Error, Event, Request, RetryKey, Scopes, SyncError},
 };
 
 #[derive(Debug)]
@@ -135,7 +135,7 @@ pub enum Change {
 pub struct Accepted {
     pub event: Event,
     /// Of the request, so that a retry gets this answer again.
-    pub fingerprint: Option<Fingerprint>,
+    pub key: Option<RetryKey>,
     pub dropped: Vec<Reference>,
     /// A SyncError about a subscriber goes to the others.
     pub except: Option<SubscriberId>,
@@ -143,7 +143,7 @@ pub struct Accepted {
 
 impl Accepted {
     pub fn new(event: Event) -> Self {
-        Self { event, fingerprint: None, dropped: Vec::new(), except: None }
+        Self { event, key: None, dropped: Vec::new(), except: None }
     }
 
     pub fn answer(&self) -> Answer {

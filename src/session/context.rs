@@ -1,48 +1,60 @@
 //! An open context.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
-use super::Content;
+use super::{Content, Open};
 use crate::{
-    fhir::{RawJson, Reference, ResourceType},
-    protocol::{Event, Update},
+    fhir::{RawJson, Reference},
+    protocol::{Entry, Event, Update},
 };
+
+/// Some applications make up a new patient id for every open.
+const MAX_EARLIER_OPENS: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct Context {
     pub anchor: Reference,
     /// `None` only on an upstream hub that assigns none.
     pub version: Option<Arc<str>>,
-    /// Its latest open.
-    pub opened: Event,
+    pub latest_open: Arc<Open>,
+    /// Oldest first, and only those that identify some resource as no open before them did.
+    pub(super) earlier_opens: Vec<Arc<Open>>,
     pub content: Content,
     pub selection: Vec<Reference>,
-    /// The open that identity is measured against, once that is no longer `opened`.
-    pub(super) first_opened: Option<Event>,
 }
 
 impl Context {
-    pub fn new(anchor: Reference, opened: Event) -> Self {
-        let version = opened.version.clone();
-        Self { anchor, version, opened, content: Content::default(), selection: Vec::new(), first_opened: None }
+    pub(super) fn new(anchor: Reference, open: Arc<Open>) -> Self {
+        let (version, content) = (open.event.version.clone(), Content::default());
+        Self { anchor, version, latest_open: open, earlier_opens: Vec::new(), content, selection: Vec::new() }
     }
 
-    pub(super) fn first_opened(&self) -> &Event {
-        self.first_opened.as_ref().unwrap_or(&self.opened)
+    /// The event of its latest open.
+    pub fn opened(&self) -> &Event {
+        &self.latest_open.event
     }
 
-    /// The open that says whose context this is: a later one may leave the patient out.
-    pub(super) fn opened_with_patient(&self) -> &Event {
-        if self.opened.entry_for(ResourceType::PATIENT).is_some() { &self.opened } else { self.first_opened() }
+    pub(super) fn opens(&self) -> impl Iterator<Item = &Open> + Clone {
+        self.earlier_opens.iter().chain([&self.latest_open]).map(AsRef::as_ref)
     }
 
-    pub(super) fn reopen(&mut self, event: Event) {
-        self.version = event.version.clone();
-        let earlier = std::mem::replace(&mut self.opened, event);
-        let first = self.first_opened.take().unwrap_or(earlier);
-        // A context that began without a patient belongs to the first one that it gets.
-        let gains_patient = first.patient().is_none() && self.opened.entry_for(ResourceType::PATIENT).is_some();
-        self.first_opened = (!gains_patient).then_some(first);
+    pub(super) fn is_another_patients_than(&self, other: &Self) -> bool {
+        self.opens().any(|ours| other.opens().any(|theirs| ours.is_about_another_patient_than(theirs)))
+    }
+
+    pub(super) fn reopen(&mut self, open: Arc<Open>) {
+        self.version = open.event.version.clone();
+        let before = std::mem::replace(&mut self.latest_open, open);
+        let identity = |entry: &Entry| (entry.target.clone(), entry.view().identity_digest());
+        let known: HashSet<_> = self.earlier_opens.iter().flat_map(|it| it.event.entries()).map(identity).collect();
+        let is_patient_new = self.earlier_opens.iter().all(|it| it.patient != before.patient);
+        if is_patient_new || before.event.entries().iter().any(|entry| !known.contains(&identity(entry))) {
+            // The first stays, since it says whose context this is.
+            if self.earlier_opens.len() == MAX_EARLIER_OPENS {
+                self.earlier_opens.remove(1);
+            }
+            self.earlier_opens.push(before);
+        }
     }
 
     /// Returns what its DELETEs named.
@@ -52,7 +64,7 @@ impl Context {
             self.content.delete(reference);
         }
         if !deleted.is_empty() && !self.selection.is_empty() {
-            let gone: std::collections::HashSet<_> = deleted.iter().collect();
+            let gone: HashSet<_> = deleted.iter().collect();
             self.selection.retain(|selected| !gone.contains(selected));
         }
         update.puts().for_each(|put| self.content.put(put));
@@ -66,17 +78,17 @@ impl Context {
 
     pub(super) fn latest_copy(&self, reference: &Reference) -> Option<&RawJson> {
         let shared = self.content.get(reference).map(|put| &put.resource);
-        shared.or_else(|| self.opened.entry_naming(reference)?.resource.as_ref())
+        shared.or_else(|| self.opened().entry_naming(reference)?.resource.as_ref())
     }
 
     pub(super) fn knows(&self, reference: &Reference) -> bool {
-        self.content.get(reference).is_some() || self.opened.entry_naming(reference).is_some()
+        self.content.get(reference).is_some() || self.opened().entry_naming(reference).is_some()
     }
 
     /// An estimate of the memory that it takes.
     pub fn size(&self) -> usize {
-        let first_opened = self.first_opened.as_ref().map_or(0, Event::size);
-        self.opened.size() + first_opened + self.content.size() + Self::selection_size(&self.selection)
+        let opens: usize = self.opens().map(|it| it.event.size()).sum();
+        opens + self.content.size() + Self::selection_size(&self.selection)
     }
 
     pub(super) fn selection_size(selection: &[Reference]) -> usize {

@@ -3,9 +3,7 @@
 use std::collections::HashSet;
 
 use super::{
-    Accepted, Answer, Change, Command, Content, Context, Decision, Environment, Session,
-    identity::{Guard, are_other_patients},
-    merge,
+    Accepted, Answer, Change, Command, Content, Context, Decision, Environment, Session, identity::Guard, merge,
 };
 use crate::{
     fhir::Reference,
@@ -37,27 +35,27 @@ impl Session {
 
     /// The first answer, if `request` is a retry that needs nothing more.
     pub fn settled_answer(&self, request: &Request) -> Option<Answer> {
-        self.retries.answer(request.fingerprint).filter(|_| self.resend_of(request).is_none())
+        self.retries.answer(request.key).filter(|_| self.resend_of(request).is_none())
     }
 
     /// The latest open or close, if `request` sent it and a SyncError has named it since.
     pub fn resend_of(&self, request: &Request) -> Option<&Event> {
         let latest = self.latest_switch.as_ref()?;
-        (latest.disputed && latest.fingerprint == Some(request.fingerprint)).then_some(&latest.event)
+        (latest.disputed && latest.key.is_some_and(|it| it.matches(request.key))).then_some(&latest.event)
     }
 
     /// The event of `request`. A gRPC close names only its anchor, and gets that context's resources.
     pub fn completed(&self, request: &Request) -> Result<Event, Error> {
         match (request.event.action(), request.origin) {
             (Action::Close(anchor), Origin::Grpc) => {
-                request.event.with_context(self.require_open(anchor, request.origin)?.opened.context().clone())
+                request.event.with_context(self.require_open(anchor, request.origin)?.opened().context().clone())
             }
             _ => Ok(request.event.clone()),
         }
     }
 
     fn publish(&self, request: &Request, env: &Environment) -> Result<Decision, Error> {
-        if let Some(answer) = self.retries.answer(request.fingerprint) {
+        if let Some(answer) = self.retries.answer(request.key) {
             return Ok(Decision {
                 changes: self.resend_of(request).map(|_| Change::Resent).into_iter().collect(),
                 answer,
@@ -80,7 +78,7 @@ impl Session {
         if !self.is_relieved_by(&accepted.event) {
             (env.admit)(accepted.event.size())?;
         }
-        accepted.fingerprint = Some(request.fingerprint);
+        accepted.key = Some(request.key);
         let answer = accepted.answer();
         changes.push(Change::Event(accepted));
         Ok(Decision { changes, answer })
@@ -96,10 +94,10 @@ impl Session {
     ) -> Result<Option<Change>, Error> {
         let resumed = self.context(anchor);
         if let Some(context) = resumed {
-            Guard { first_opened: context.first_opened(), origin }.check_entries(event)?;
+            Guard { context, systems: &self.systems, origin }.check_open(event)?;
         }
         let evicted = self.to_evict_for(anchor, env.rules.max_contexts)?;
-        let freed = resumed.map(|it| it.opened.size()).or(evicted.map(Context::size));
+        let freed = resumed.map(|it| it.opened().size()).or(evicted.map(Context::size));
         self.require_room(event.size(), freed.unwrap_or(0), env)?;
         event.version = Some((env.new_id)());
         event.prior_version = None;
@@ -140,8 +138,8 @@ impl Session {
         }
         require_version(context, event, origin)?;
 
-        let guard = Guard { first_opened: context.first_opened(), origin };
-        guard.check_entries(event)?;
+        let guard = Guard { context, systems: &self.systems, origin };
+        guard.check_update(event)?;
         deleted.iter().try_for_each(|reference| guard.check_delete(reference))?;
         update.puts().try_for_each(|put| guard.check_put(put))?;
 
@@ -200,7 +198,7 @@ impl Session {
     /// A client that ignores an update's anchor would put it into the current patient's report.
     fn is_behind_another_patient(&self, context: &Context) -> bool {
         let other = self.current().filter(|current| current.anchor != context.anchor);
-        other.is_some_and(|current| are_other_patients(current.opened_with_patient(), context.opened_with_patient()))
+        other.is_some_and(|current| current.is_another_patients_than(context))
     }
 
     fn require_known(&self, request: &Request, env: &Environment) -> Result<(), Error> {

@@ -1,8 +1,8 @@
 //! A session that somebody else's hub decides. Here it is only followed.
 
-use std::time::SystemTime;
+use std::{sync::Arc, time::SystemTime};
 
-use super::{Accepted, Change, Session, identity::are_other_patients};
+use super::{Accepted, Change, Context, Open, Session};
 use crate::protocol::{Action, Current, Event, Fetched};
 
 /// How an event fits what is known.
@@ -41,19 +41,20 @@ impl Session {
     /// Takes the hub's word for what is current.
     pub fn adopt(&mut self, current: &Current, at: SystemTime) {
         let believed = self.current.take();
-        for fetched in &current.contexts {
-            let is_same = |known: &Event| !are_other_patients(known, &fetched.opened);
-            if !self.context(&fetched.anchor).is_some_and(|it| is_same(&it.opened)) {
+        let read = |fetched: &Fetched| Open::new(fetched.opened.clone(), None, None, &self.systems);
+        let opens: Vec<_> = current.contexts.iter().map(read).collect();
+        for (fetched, open) in current.contexts.iter().zip(&opens) {
+            let is_same = |known: &Arc<Context>| !known.opens().any(|it| it.is_about_another_patient_than(open));
+            if !self.context(&fetched.anchor).is_some_and(is_same) {
                 self.apply(&Change::Evicted(fetched.anchor.clone()), at).for_each(drop);
                 self.apply(&Change::Event(Accepted::new(fetched.opened.clone())), at).for_each(drop);
             }
             self.adopt_content(fetched);
         }
         // A list does not say which of its contexts is current, and a guess must not cross patients.
-        let last = current
-            .contexts
-            .last()
-            .filter(|last| current.contexts.iter().all(|it| !are_other_patients(&it.opened, &last.opened)));
+        let is_one_patient =
+            opens.last().is_some_and(|last| !opens.iter().any(|it| it.is_about_another_patient_than(last)));
+        let last = current.contexts.last().filter(|_| is_one_patient);
         let listed = believed.filter(|believed| current.contexts.iter().any(|it| it.anchor == *believed));
         self.current = listed.or(last.map(|it| it.anchor.clone()));
         if let Some(index) = self.current.as_ref().and_then(|it| self.contexts.get_index_of(it)) {
@@ -90,6 +91,6 @@ impl Session {
     /// For when the hub was out of reach. Subscribers and the answers to retries stay.
     pub fn forget_contexts(&mut self) {
         self.discard_contexts();
-        (self.logged_out, self.latest_open_time) = (false, None);
+        (self.logged_out, self.latest_open_time, self.latest_ending_time) = (false, None, None);
     }
 }

@@ -3,6 +3,10 @@
 //! A session changes in two steps. [`Session::decide`] checks a [`Command`] against the state and
 //! returns the [`Change`]s that follow from it, changing nothing. [`Session::apply`] folds a change
 //! into the state and cannot fail. Whoever orders events sits between the two.
+//!
+//! A session holds its open [`Context`]s, each with its [`Content`]; its [`Subscriber`]s, which outlive
+//! their connections; the [`replay`] for those who join; and the answers to [`retries`]. [`mirror`]
+//! is for a session that another hub decides, and [`stored`] for one that is kept in NATS.
 
 mod apply;
 mod command;
@@ -10,52 +14,56 @@ mod content;
 mod context;
 mod decide;
 mod identity;
-mod implied;
 mod merge;
 mod mirror;
 #[cfg(test)]
 mod model_test;
+mod open;
+mod replay;
 mod retries;
 mod rules;
+mod shown;
 pub mod stored;
 mod subscriber;
 mod subscribing;
+mod whereabouts;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::SystemTime,
-};
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 pub use apply::{Applied, Effect};
 pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Environment};
 pub use content::Content;
 pub use context::Context;
-pub use identity::any_contradicts;
-pub use implied::IMPLIED;
 use indexmap::IndexMap;
 pub use mirror::Fit;
+pub use open::{IMPLIED, Open};
+use replay::Replay;
+pub use replay::Replayed;
 use retries::Retries;
 pub use rules::Rules;
+pub use shown::Shown;
 pub use subscriber::{Channel, ConnectionId, Subscriber, SubscriberId, Terms};
+use whereabouts::Whereabouts;
 
 use crate::{
-    fhir::{RawJson, Reference},
-    protocol::{Event, Fingerprint, timestamp},
+    fhir::{RawJson, Reference, Systems},
+    protocol::{Event, RetryKey, timestamp},
 };
 
 /// Everything that is known about one topic.
 #[derive(Clone, Debug)]
 pub struct Session {
     topic: Arc<str>,
+    /// All replicas of a hub must have the same.
+    systems: Arc<Systems>,
     /// In the order in which they were last opened.
     contexts: IndexMap<Reference, Arc<Context>>,
     /// The sum of the contexts' sizes.
     context_bytes: usize,
     current: Option<Reference>,
-    /// Each anchor type's latest open unless it was closed, oldest first.
-    replay: Vec<Replayed>,
+    replay: Replay,
     latest_open_time: Option<jiff::Timestamp>,
+    latest_ending_time: Option<jiff::Timestamp>,
     latest_switch: Option<Switch>,
     /// Nothing was opened since a logout.
     logged_out: bool,
@@ -63,26 +71,15 @@ pub struct Session {
     /// The closes and logouts that some subscriber may have missed, by position.
     endings: BTreeMap<u64, Event>,
     retries: Retries,
-    /// How many events there have been.
     position: u64,
     last_active: SystemTime,
-}
-
-/// An open that a joiner is sent.
-#[derive(Clone, Debug)]
-pub struct Replayed {
-    pub event: Event,
-    /// Resources that it implies and that have been closed since.
-    pub closed: Vec<Reference>,
-    /// The names of later opens, since closed, that implied another patient.
-    pub overtaken_by: BTreeSet<String>,
 }
 
 /// An open or close, which its sender may resend once a SyncError has named it.
 #[derive(Clone, Debug)]
 struct Switch {
     event: Event,
-    fingerprint: Option<Fingerprint>,
+    key: Option<RetryKey>,
     disputed: bool,
 }
 
@@ -95,14 +92,16 @@ pub struct Snapshot {
 }
 
 impl Session {
-    pub fn new(topic: Arc<str>) -> Self {
+    pub fn new(topic: Arc<str>, systems: Arc<Systems>) -> Self {
         Self {
             topic,
+            systems,
             contexts: IndexMap::new(),
             context_bytes: 0,
             current: None,
-            replay: Vec::new(),
+            replay: Replay::default(),
             latest_open_time: None,
+            latest_ending_time: None,
             latest_switch: None,
             logged_out: false,
             subscribers: IndexMap::new(),
@@ -115,6 +114,11 @@ impl Session {
 
     pub fn topic(&self) -> &Arc<str> {
         &self.topic
+    }
+
+    /// The same session with nothing in it.
+    pub fn blank(&self) -> Self {
+        Self::new(self.topic.clone(), self.systems.clone())
     }
 
     pub fn context(&self, anchor: &Reference) -> Option<&Arc<Context>> {
@@ -137,8 +141,9 @@ impl Session {
         self.subscribers.values()
     }
 
-    pub fn replay(&self) -> &[Replayed] {
-        &self.replay
+    /// How many events there have been.
+    pub fn position(&self) -> u64 {
+        self.position
     }
 
     /// The event that `change` would broadcast.
@@ -158,9 +163,11 @@ impl Session {
         }
     }
 
-    /// The closes and logouts that `subscriber` has not confirmed, with their positions.
+    /// The closes and logouts that `subscriber` takes and has not confirmed, with their positions.
     pub fn missed_by<'a>(&'a self, subscriber: &'a Subscriber) -> impl Iterator<Item = (u64, &'a Event)> {
-        subscriber.unconfirmed.iter().filter_map(|position| Some((*position, self.endings.get(position)?)))
+        let missed =
+            subscriber.unconfirmed.iter().filter_map(|position| Some((*position, self.endings.get(position)?)));
+        missed.filter(|(_, ending)| subscriber.terms.events.wants(&ending.name))
     }
 
     /// Whether it has a subscription or a context.
@@ -181,14 +188,16 @@ impl Session {
         // An open is counted with its context.
         let switch = self.latest_switch.iter().filter(|it| it.event.name.is_ending());
         let switch: usize = switch.map(|it| it.event.size()).sum();
-        BOOKKEEPING + self.context_bytes + subscribers + endings + switch + self.retries.size()
+        BOOKKEEPING + self.context_bytes + subscribers + endings + switch + self.replay.size() + self.retries.size()
     }
 
     /// Subscribers ignore an event that is older than their context, so a sender's slow clock would
-    /// leave them on the old patient. Such an event is moved to just after the latest open.
+    /// leave them on the old patient. Such an event is moved to just after the latest open, and an
+    /// open past the latest close or logout as well.
     pub fn in_time(&self, mut event: Event) -> Event {
-        let is_later = |open: &jiff::Timestamp| timestamp::read(&event.timestamp).is_some_and(|it| it < *open);
-        let moved: Option<RawJson> = self.latest_open_time.filter(is_later).map(timestamp::just_after);
+        let earliest = self.latest_open_time.max(self.latest_ending_time.filter(|_| event.name.is_open()));
+        let is_later = |earliest: &jiff::Timestamp| timestamp::read(&event.timestamp).is_some_and(|it| it < *earliest);
+        let moved: Option<RawJson> = earliest.filter(is_later).map(timestamp::just_after);
         event.timestamp = moved.unwrap_or(event.timestamp);
         event
     }

@@ -1,10 +1,6 @@
 //! Random opens, updates, selects, closes and retries, against a model small enough to be plainly right.
 
-use std::{
-    cell::Cell,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{cell::Cell, sync::Arc, time::SystemTime};
 
 use proptest::{
     prelude::*,
@@ -15,7 +11,7 @@ use serde_json::{Value, json};
 use super::{Channel, Command, ConnectionId, Environment, Rules, Session, SubscriberId, Terms, stored};
 use crate::{
     fhir::RawJson,
-    protocol::{EventLimits, Profile, Reason, Request, Scopes},
+    protocol::{EventLimits, Profile, Reason, Request},
 };
 
 /// Reports are numbered. Even and odd ones belong to two patients.
@@ -141,17 +137,6 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..60)
 }
 
-const RULES: Rules = Rules {
-    profile: Profile::Standard,
-    suspended_updates: false,
-    max_bytes: usize::MAX / 2,
-    max_contexts: 10,
-    max_subscriptions: 10,
-    connect_timeout: Duration::MAX,
-    idle_timeout: Duration::MAX,
-    retry_window: Duration::MAX,
-};
-
 fn publish(event: &Value) -> Command {
     let limits = EventLimits { bytes: 1 << 20, depth: 100, bundle_entries: 100 };
     Command::Publish(Request::read(&RawJson::from_value(event), &limits, Profile::Standard).unwrap())
@@ -167,10 +152,10 @@ proptest! {
 
     #[test]
     fn a_session_and_its_replica_behave_like_the_model(steps in steps()) {
-        let (mut model, mut session, mut replica) = (Model::default(), Session::new("t".into()), Session::new("t".into()));
+        let (mut model, mut session, mut replica) = (Model::default(), Session::new("t".into(), Default::default()), Session::new("t".into(), Default::default()));
         let (mut accepted, serial) = (Vec::new(), Cell::new(0));
         let new_id = || Arc::from(format!("v{}", serial.get()));
-        let env = Environment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &new_id, admit: &|_| Ok(()) };
+        let env = Environment { rules: &Rules::unlimited(), now: SystemTime::UNIX_EPOCH, new_id: &new_id, admit: &|_| Ok(()) };
         for step in steps {
             serial.set(serial.get() + 1);
             if let Step::Retry(index) = &step {
@@ -193,17 +178,21 @@ proptest! {
             }
             prop_assert_eq!(&Model::of(&session), &model);
         }
-        prop_assert_eq!(Model::of(&stored(stored::Session::from(&replica)).read().unwrap()), model);
+        prop_assert_eq!(Model::of(&stored(stored::Session::from(&replica)).read(&Default::default()).unwrap()), model);
     }
 }
 
 #[test]
 fn a_connection_that_was_taken_for_lost_never_displaces_its_successor() {
-    let (mut session, subscriber) = (Session::new("t".into()), SubscriberId("m".into()));
-    let env = Environment { rules: &RULES, now: SystemTime::UNIX_EPOCH, new_id: &|| "id".into(), admit: &|_| Ok(()) };
+    let (mut session, subscriber) = (Session::new("t".into(), Default::default()), SubscriberId("m".into()));
+    let env = Environment {
+        rules: &Rules::unlimited(),
+        now: SystemTime::UNIX_EPOCH,
+        new_id: &|| "id".into(),
+        admit: &|_| Ok(()),
+    };
     let [lost, successor] = [1, 2].map(|process| ConnectionId { process, serial: 0 });
-    let terms =
-        Terms { name: None, events: Default::default(), lease_end: None, subject: "".into(), scopes: Scopes::all() };
+    let terms = Terms::anonymous(Default::default());
     for command in [
         Command::Subscribe { subscriber: subscriber.clone(), terms, channel: Channel::Websocket, connection: None },
         Command::Restore { subscriber: subscriber.clone(), connection: successor },

@@ -3,41 +3,51 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::{Answer, Context};
-use crate::protocol::Fingerprint;
+use crate::protocol::{Fingerprint, RetryKey};
 
 #[derive(Clone, Debug, Default)]
 pub struct Retries {
-    answers: HashMap<Fingerprint, Answer>,
-    order: VecDeque<Fingerprint>,
+    /// Oldest first.
+    answers: VecDeque<(RetryKey, Answer)>,
+    /// Each answer's number, counting from the session's first.
+    numbers: HashMap<Fingerprint, usize>,
+    forgotten: usize,
     bytes: usize,
 }
 
 impl Retries {
     const CAPACITY: usize = 256;
 
-    pub fn answer(&self, request: Fingerprint) -> Option<Answer> {
-        Some(Answer { repeated: true, ..self.answers.get(&request)?.clone() })
+    pub fn answer(&self, request: RetryKey) -> Option<Answer> {
+        let number = request.fingerprints().find_map(|it| self.numbers.get(&it))?;
+        let (_, answer) = self.answers.get(number.checked_sub(self.forgotten)?)?;
+        Some(Answer { repeated: true, ..answer.clone() })
     }
 
-    pub fn remember(&mut self, request: Fingerprint, answer: Answer) {
-        if self.order.len() >= Self::CAPACITY
-            && let Some(oldest) = self.order.pop_front().and_then(|oldest| self.answers.remove(&oldest))
+    pub fn remember(&mut self, request: RetryKey, answer: Answer) {
+        if self.answers.len() >= Self::CAPACITY
+            && let Some((oldest, answer)) = self.answers.pop_front()
         {
-            self.bytes -= size(&oldest);
+            for fingerprint in oldest.fingerprints() {
+                self.numbers.remove(&fingerprint);
+            }
+            self.forgotten += 1;
+            self.bytes -= size(&answer);
         }
-        if let std::collections::hash_map::Entry::Vacant(entry) = self.answers.entry(request) {
-            self.bytes += size(entry.insert(answer));
-            self.order.push_back(request);
+        if !self.numbers.contains_key(&request.exact) {
+            self.numbers.extend(request.fingerprints().map(|it| (it, self.forgotten + self.answers.len())));
+            self.bytes += size(&answer);
+            self.answers.push_back((request, answer));
         }
     }
 
     /// Oldest first.
-    pub fn iter(&self) -> impl Iterator<Item = (Fingerprint, &Answer)> {
-        self.order.iter().filter_map(|request| Some((*request, self.answers.get(request)?)))
+    pub fn iter(&self) -> impl Iterator<Item = &(RetryKey, Answer)> {
+        self.answers.iter()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.order.is_empty()
+        self.answers.is_empty()
     }
 
     pub fn size(&self) -> usize {

@@ -21,6 +21,20 @@ pub struct Rules {
 }
 
 impl Rules {
+    #[cfg(any(fuzzing, test))]
+    pub fn unlimited() -> Self {
+        Self {
+            profile: Profile::Standard,
+            suspended_updates: false,
+            max_bytes: usize::MAX / 2,
+            max_contexts: usize::MAX,
+            max_subscriptions: usize::MAX,
+            connect_timeout: Duration::MAX,
+            idle_timeout: Duration::MAX,
+            retry_window: Duration::MAX,
+        }
+    }
+
     pub(super) fn is_ira(&self) -> bool {
         self.profile == Profile::Ira
     }

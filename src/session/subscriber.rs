@@ -2,8 +2,8 @@
 
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
-use super::Rules;
-use crate::protocol::{EventFilter, Scopes};
+use super::{Rules, Whereabouts};
+use crate::protocol::{EventFilter, Grant, Scopes};
 
 /// Names a subscription. It is a hash of the endpoint's secret, so stored state holds no credential.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +35,12 @@ pub struct Terms {
 }
 
 impl Terms {
+    /// Of a subscriber that has no name, lease or token.
+    pub fn anonymous(events: EventFilter) -> Self {
+        let Grant { subject, scopes, .. } = Grant::anonymous();
+        Self { name: None, events, lease_end: None, subject, scopes }
+    }
+
     /// How a SyncError names this subscriber.
     pub fn display_name(&self) -> &str {
         self.name.as_deref().unwrap_or("unnamed subscriber")
@@ -53,10 +59,26 @@ pub struct Subscriber {
     pub(super) waiting_since: Option<SystemTime>,
     /// Positions of the closes and logouts that it is not known to have received.
     pub(super) unconfirmed: VecDeque<u64>,
+    pub(super) whereabouts: Whereabouts,
 }
 
 impl Subscriber {
     pub(super) const MAX_UNCONFIRMED: usize = 16;
+
+    /// Whether the session is waiting to learn that the event at `position` has reached it.
+    pub fn owes_receipt_for(&self, position: u64) -> bool {
+        self.whereabouts.moved_at == Some(position) || self.unconfirmed.back() == Some(&position)
+    }
+
+    /// Whether a receipt for everything up to `position` would tell the session anything.
+    pub(super) fn owes_receipt_up_to(&self, position: u64) -> bool {
+        self.unconfirmed.front().into_iter().chain(&self.whereabouts.moved_at).any(|owed| *owed <= position)
+    }
+
+    /// A socket may be dead without anyone knowing yet, so one that is connected may miss events too.
+    pub(super) fn may_miss_events(&self) -> bool {
+        self.channel == Channel::Websocket && self.waiting_since.is_none()
+    }
 
     /// Why the subscription is over, if it is.
     pub(super) fn expiry(&self, now: SystemTime, rules: &Rules) -> Option<&'static str> {

@@ -62,10 +62,7 @@ impl Session {
     }
 
     pub(super) fn confirm(&self, id: &SubscriberId, position: u64, acknowledges: bool) -> Decision {
-        let is_news = |subscriber: &&Subscriber| {
-            subscriber.unconfirmed.front().is_some_and(|oldest| *oldest <= position)
-                || (acknowledges && !subscriber.acknowledges)
-        };
+        let is_news = |it: &&Subscriber| it.owes_receipt_up_to(position) || (acknowledges && !it.acknowledges);
         let confirmed = Change::Confirmed { subscriber: id.clone(), position, acknowledges };
         self.subscriber(id).filter(is_news).map(|_| confirmed).into_iter().collect()
     }

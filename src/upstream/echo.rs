@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use crate::{
     fhir::Reference,
-    protocol::{Action, Error, Event, EventName, Fingerprint, Reason, SyncError},
+    protocol::{Action, Error, Event, EventName, Fingerprint, Reason, RetryKey, SyncError},
     session::{Accepted, Answer},
 };
 
@@ -86,8 +86,8 @@ impl Echoes {
             let echoed = posting.remove(index);
             accepted.dropped = dropped(&echoed.event, &accepted.event);
             // A mere relay of an update is no answer to repeat.
-            accepted.fingerprint =
-                Some(echoed.fingerprint).filter(|_| !is_unchecked(&echoed.event, &accepted.answer()));
+            accepted.key = Some(RetryKey { exact: echoed.fingerprint, by_value: None })
+                .filter(|_| !is_unchecked(&echoed.event, &accepted.answer()));
             let outcome = Outcome::Echoed(accepted.answer());
             return (accepted, Some((echoed, outcome)));
         }

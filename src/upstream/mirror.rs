@@ -112,7 +112,7 @@ impl Mirror {
         let is_open_here = |event: &Event| {
             self.subscription
                 .handle
-                .read(|session| Some(session.context(event.action().anchor()?)?.opened.id == event.id))
+                .read(|session| Some(session.context(event.action().anchor()?)?.opened().id == event.id))
                 .unwrap_or(false)
         };
         inbox.retain(

@@ -20,7 +20,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// Succeeds only once the hub has echoed the event: a 202 may still be followed by a SyncError.
 pub async fn publish(client: &HubClient, subscription: &Subscription, request: &Request) -> Result<Answer, Error> {
     let connection = subscription.until_live().await?;
-    let earlier = subscription.echoes.find(request.fingerprint);
+    let earlier = subscription.echoes.find(request.key.exact);
     let call = Call {
         posting: match earlier {
             Some(posting) => posting,
@@ -29,7 +29,7 @@ pub async fn publish(client: &HubClient, subscription: &Subscription, request: &
                 if let Some(answer) = subscription.handle.read(|session| session.settled_answer(request)) {
                     return Ok(answer);
                 }
-                subscription.echoes.expect(event, request.fingerprint, connection)?
+                subscription.echoes.expect(event, request.key.exact, connection)?
             }
         },
         client,

@@ -155,7 +155,7 @@ async fn a_reconnect_never_goes_back_to_a_patient_whom_a_closed_report_replaced(
         hub.publish(&event).await;
     }
     assert_eq!(app.story().await, ["Patient-open p1", "Patient-open p2"]);
-    assert_eq!(hub.connect(&app.close(Some(1000)).await).await.story().await, [""; 0]);
+    assert_eq!(hub.connect(&app.close(Some(1000)).await).await.story().await, ["Patient-open p2"]);
     // This one would have had the report's open, and no implied one.
     assert_eq!(hub.join("Patient-open,DiagnosticReport-open").await.story().await, ["Patient-open p1"]);
 }

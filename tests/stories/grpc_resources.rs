@@ -27,6 +27,7 @@ async fn typed_fields_are_read_from_r4_and_r5(way: Way) {
             system: "urn:example:MR".into(),
             value: "MRN-p1".into(),
             type_code: "MR".into(),
+            type_text: "".into(),
         }],
         mrn: "MRN-p1".into(),
         family_name: "Testfamily".into(),

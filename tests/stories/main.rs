@@ -25,6 +25,8 @@ mod settings;
 mod subscriptions;
 mod sync_errors;
 mod tls;
+mod upgrade;
 mod upstream_credentials;
 mod upstream_dialects;
 mod upstream_link;
+mod wrong_patient;

@@ -24,7 +24,7 @@ impl Socket {
     async fn acknowledge(&mut self, acknowledgement: Acknowledgement) {
         let is_first = !self.pending.acknowledges;
         let Some(sent) = self.pending.acknowledge(&acknowledgement.id) else { return };
-        self.confirm(sent.last_ending, is_first).await;
+        self.confirm(sent.receipt, is_first).await;
         if let Some(status) = acknowledgement.refusal {
             let failure =
                 self.failure(&sent.id, &sent.name, |who| format!("{who} answered {} with status {status}", sent.name));

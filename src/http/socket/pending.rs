@@ -12,8 +12,8 @@ use crate::{
 pub struct Sent {
     pub id: Arc<str>,
     pub name: EventName,
-    /// The position of the last close or logout that was sent no later than this.
-    pub last_ending: u64,
+    /// The position that an acknowledgement of this is a receipt for.
+    pub receipt: u64,
     pub deadline: Instant,
     /// Whether a subscriber that acknowledges at all must acknowledge this.
     is_owed: bool,
@@ -40,7 +40,7 @@ impl Pending {
     }
 
     /// Returns whether the deadline is enforced.
-    pub fn add(&mut self, event: &Event, last_ending: u64, deadline: Instant) -> bool {
+    pub fn add(&mut self, event: &Event, receipt: u64, deadline: Instant) -> bool {
         // Nothing done with a SyncError causes another, and a heartbeat is not worth one.
         if matches!(event.name, EventName::SyncError | EventName::Heartbeat) {
             return false;
@@ -51,7 +51,7 @@ impl Pending {
         }
         let is_owed = event.name.switches_context()
             || (self.profile == Profile::Ira && matches!(event.name, EventName::Anchored(..)));
-        let sent = Sent { id: event.id.clone(), name: event.name.clone(), last_ending, deadline, is_owed };
+        let sent = Sent { id: event.id.clone(), name: event.name.clone(), receipt, deadline, is_owed };
         let is_enforced = self.is_enforced(&sent);
         self.sent.push_back(sent);
         self.counted.set(self.sent.len());

@@ -36,8 +36,8 @@ pub struct Socket {
     timer: Pin<Box<Sleep>>,
     next_ping: Instant,
     pings_since_heard: u8,
-    /// The positions of the last close or logout that was sent, and that is known to have arrived.
-    last_ending: u64,
+    /// The position of the last event that wants a receipt, and of the last that is known to have arrived.
+    receipt: u64,
     last_confirmed: u64,
 }
 
@@ -54,17 +54,7 @@ impl Socket {
         let pending = Pending::new(edge.hub.settings().rules.profile, acknowledges, counted);
         let next_ping = Instant::now() + edge.settings.ping_interval;
         let timer = Box::pin(sleep_until(next_ping));
-        Self {
-            edge,
-            connection,
-            pending,
-            wire,
-            timer,
-            next_ping,
-            pings_since_heard: 0,
-            last_ending: 0,
-            last_confirmed: 0,
-        }
+        Self { edge, connection, pending, wire, timer, next_ping, pings_since_heard: 0, receipt: 0, last_confirmed: 0 }
     }
 
     /// Rare steps are boxed: this future's size is paid for every subscriber.
@@ -72,7 +62,7 @@ impl Socket {
         let ending = loop {
             match poll_fn(|context| self.poll_step(context)).await {
                 Step::Read(Inbound::Data(frame)) => self.receive(frame).await,
-                Step::Read(Inbound::Pong(ending)) => self.confirm(ending.min(self.last_ending), false).await,
+                Step::Read(Inbound::Pong(receipt)) => self.confirm(receipt.min(self.receipt), false).await,
                 Step::Read(Inbound::Ping) => {}
                 Step::Read(Inbound::Gone(farewell)) => return Box::pin(self.part(farewell)).await,
                 Step::Timer if self.keep_time() => {}
@@ -83,7 +73,7 @@ impl Socket {
         let _ = Box::pin(timeout(LINGER, self.finish(ending))).await;
     }
 
-    /// Records that the subscriber has had the closes and logouts up to `position`.
+    /// Records that the subscriber has had everything up to `position`.
     pub async fn confirm(&mut self, position: u64, is_first_acknowledgement: bool) {
         if is_first_acknowledgement {
             self.set_timer();
@@ -141,16 +131,16 @@ impl Socket {
 
     fn send(&mut self, delivery: Delivery) {
         let frame = match delivery {
-            Delivery::Event(broadcast, spelling) => {
+            Delivery::Event { event: broadcast, spelling, wants_receipt } => {
                 let event = &broadcast.applied.event;
-                if event.name.is_ending() {
-                    self.last_ending = self.last_ending.max(broadcast.applied.position);
+                if wants_receipt {
+                    self.receipt = self.receipt.max(broadcast.applied.position);
                 }
                 let deadline = Instant::now() + self.edge.settings.ack_timeout;
-                if self.pending.add(event, self.last_ending, deadline) && deadline < self.timer.deadline() {
+                if self.pending.add(event, self.receipt, deadline) && deadline < self.timer.deadline() {
                     self.timer.as_mut().reset(deadline);
                 }
-                // Only a rejection reaches a socket unasked, and some clients know no other spelling.
+                // Only a SyncError reaches a socket unasked, and some clients know no other spelling.
                 broadcast.frame(spelling.unwrap_or_else(|| "syncerror".into()))
             }
             Delivery::Confirmation(frame) => frame.into_bytes(),
@@ -173,7 +163,7 @@ impl Socket {
             self.pings_since_heard += 1;
             self.next_ping = now + self.edge.settings.ping_interval;
             self.pending.forget_overdue(now);
-            self.wire.queue_ping(self.last_ending);
+            self.wire.queue_ping(self.receipt);
         }
         self.set_timer();
         self.pings_since_heard <= 2
@@ -188,7 +178,7 @@ impl Socket {
     async fn part(&mut self, farewell: Farewell) {
         // A peer that leaves with unread data resets the connection, so one that leaves cleanly had it all.
         if !self.pending.acknowledges && !matches!(farewell, Farewell::Broken | Farewell::Excessive) {
-            self.confirm(self.last_ending, false).await;
+            self.confirm(self.receipt, false).await;
         }
         self.connection.depart(match farewell {
             Farewell::Normal => Departure::Normal,

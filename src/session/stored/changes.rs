@@ -1,6 +1,6 @@
 //! Changes to and from their stored form.
 
-use super::{format1, read_reference, read_references, write_references};
+use super::{format1, read_key, read_reference, read_references, write_references};
 use crate::{
     protocol::{Error, Event},
     session::{Accepted, Change, Channel, ConnectionId, SubscriberId, Terms},
@@ -59,7 +59,8 @@ impl From<&Accepted> for format1::Accepted {
     fn from(accepted: &Accepted) -> Self {
         Self {
             event: accepted.event.to_json(),
-            fingerprint: accepted.fingerprint.map(Into::into),
+            fingerprint: accepted.key.map(|it| it.exact.into()),
+            by_value: accepted.key.and_then(|it| it.by_value).map(Into::into),
             dropped: write_references(&accepted.dropped),
             except: accepted.except.as_ref().map(|id| id.0.clone()),
         }
@@ -72,7 +73,7 @@ impl TryFrom<format1::Accepted> for Accepted {
     fn try_from(stored: format1::Accepted) -> Result<Self, Error> {
         Ok(Self {
             event: Event::read(&stored.event)?,
-            fingerprint: stored.fingerprint.map(Into::into),
+            key: stored.fingerprint.map(|it| read_key(it, stored.by_value)),
             dropped: read_references(&stored.dropped)?,
             except: stored.except.map(SubscriberId),
         })

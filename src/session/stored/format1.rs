@@ -1,7 +1,8 @@
 //! Format 1. Replicas of several releases read and write it side by side, so it is frozen.
 //!
 //! No name or type here may change. A member may be added only if it is optional, and if a release
-//! that ignores it stays correct. Such a release also drops it from the checkpoints that it writes.
+//! that ignores it stays correct. Such a release also drops it from the checkpoints that it writes,
+//! so each member marked *added* must be read with caution when it is missing.
 
 use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
@@ -36,6 +37,9 @@ pub struct Accepted {
     pub fingerprint: Option<Fingerprint>,
     pub dropped: Vec<Reference>,
     pub except: Option<Arc<str>>,
+    /// Added: a second fingerprint of an open or close.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub by_value: Option<Fingerprint>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -76,6 +80,12 @@ pub struct Session {
     pub retries: Vec<(Fingerprint, Answer)>,
     pub position: u64,
     pub last_active: SystemTime,
+    /// Added. It takes the place of `replay`, which is still written.
+    #[serde(default)]
+    pub last_opens: Option<Vec<LastOpen>>,
+    /// Added.
+    #[serde(default)]
+    pub latest_ending_time: Option<jiff::Timestamp>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -85,7 +95,11 @@ pub struct Context {
     pub opened: Event,
     pub content: Vec<Put>,
     pub selection: Vec<Reference>,
+    /// The first open that had a patient, or else the first, unless that is `opened`.
     pub first_opened: Option<Event>,
+    /// Added: the opens before `opened` that identity is measured against, if `first_opened` is not all of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier_opens: Vec<Event>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,10 +121,30 @@ pub struct Replayed {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct LastOpen {
+    /// As it was sent. Without it, this is the next entry of `replay`.
+    pub implied: Option<Implied>,
+    pub position: u64,
+    pub doubted: bool,
+    pub closed: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Implied {
+    pub event: Event,
+    /// The name of the open that implied it.
+    pub by: String,
+    pub patient: Option<Person>,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Switch {
     pub event: Event,
     pub fingerprint: Option<Fingerprint>,
     pub disputed: bool,
+    /// Added: a second fingerprint of an open or close.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub by_value: Option<Fingerprint>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -122,6 +156,33 @@ pub struct Member {
     pub acknowledges: bool,
     pub waiting_since: Option<SystemTime>,
     pub unconfirmed: Vec<u64>,
+    /// Added.
+    #[serde(default)]
+    pub whereabouts: Option<Whereabouts>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Whereabouts {
+    pub patient: LastPatient,
+    pub moved_at: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LastPatient {
+    Nobody,
+    Known(Person),
+    Unknown,
+}
+
+/// Each number is the XXH3 of a text.
+#[derive(Serialize, Deserialize)]
+pub struct Person {
+    pub id: Option<u64>,
+    /// Each is its system, its value, whether it is a medical record number, and whether it is retired.
+    pub identifiers: Vec<(Option<u64>, u64, bool, bool)>,
+    pub birth_date: Option<u64>,
+    pub name: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -129,4 +190,7 @@ pub struct Answer {
     pub version: Option<Arc<str>>,
     pub prior_version: Option<Arc<str>>,
     pub dropped: Vec<Reference>,
+    /// Added: a second fingerprint of an open or close.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub by_value: Option<Fingerprint>,
 }

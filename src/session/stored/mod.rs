@@ -1,17 +1,19 @@
 //! A session and its changes as they are stored.
 //!
-//! [`format1`] has the types that are written, and nothing else depends on serde. [`changes`] and
-//! [`state`] convert between those and the session's own, which are therefore free to change.
+//! [`format1`] has the types that are written, and nothing else depends on serde. The other
+//! modules convert between those and the session's own, which are therefore free to change.
 
 mod changes;
 mod format1;
+mod replay;
 mod state;
+mod subscribers;
 
 pub use format1::{Change, Session};
 
 use crate::{
     fhir::Reference,
-    protocol::{Error, Event},
+    protocol::{Error, RetryKey},
 };
 
 fn read_reference(text: &str) -> Result<Reference, Error> {
@@ -27,6 +29,6 @@ fn write_references(references: &[Reference]) -> Vec<String> {
     references.iter().map(|it| it.as_str().into()).collect()
 }
 
-fn read_optional(event: Option<format1::Event>) -> Result<Option<Event>, Error> {
-    event.as_ref().map(Event::read).transpose()
+fn read_key(exact: format1::Fingerprint, by_value: Option<format1::Fingerprint>) -> RetryKey {
+    RetryKey { exact: exact.into(), by_value: by_value.map(Into::into) }
 }

@@ -53,8 +53,12 @@ impl Nats {
 
     /// A sidecar on these servers, once it is ready.
     pub async fn replica(&self, flags: &[&str]) -> Sidecar {
+        self.replica_of(binary(), flags).await
+    }
+
+    pub async fn replica_of(&self, mut binary: Command, flags: &[&str]) -> Sidecar {
         let copies = format!("--nats-replicas={}", self.servers.len());
-        let replica = Sidecar::start(&[&["--nats-url", &self.url(), &copies], flags].concat());
+        let replica = Sidecar::spawn(binary.args(ON_LOOPBACK).args(["--nats-url", &self.url(), &copies]).args(flags));
         replica.until_ready().await;
         replica
     }
