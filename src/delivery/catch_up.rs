@@ -11,16 +11,14 @@ use crate::{
 const LEFT_BEHIND: &str = "a change of patient was missed; get the current context again";
 
 /// The closes and logouts that it may have missed and the opens that still hold, as they happened.
-/// If those may leave it on an earlier patient, a SyncError follows, whether or not it takes those.
+/// If those may leave it on an earlier patient, a SyncError follows.
 pub fn from_the_start(recipient: &mut Recipient, subscriber: &Subscriber, view: &View) -> Vec<Message> {
     let session = view.session;
     recipient.events = subscriber.terms.events.clone();
     let mut events: Vec<_> = session.missed_by(subscriber).map(|(position, it)| (position, it.clone())).collect();
     events.extend(replay(recipient, &session.replay_for(subscriber)));
     events.sort_by_key(|(position, _)| *position);
-    if session.is_left_behind(subscriber) {
-        events.push((session.position(), session.in_time(view.fault_of_the_hub(LEFT_BEHIND))));
-    }
+    events.extend(warning(subscriber, view));
     // Only the receipt for the last of them shows that it has caught up.
     let numbered = events.iter().zip(1..);
     numbered
@@ -43,8 +41,16 @@ pub fn on_new_events(recipient: &mut Recipient, subscriber: &Subscriber, view: &
     if due.is_empty() {
         return Vec::new();
     }
-    let opens = replay(recipient, &due).into_iter();
-    opens.map(|(_, open)| recipient.message(Arc::new(view.session.applied(open)), false)).collect()
+    let events = replay(recipient, &due).into_iter().chain(warning(subscriber, view));
+    events.map(|(_, it)| recipient.message(Arc::new(view.session.applied(it)), false)).collect()
+}
+
+/// It goes to a socket whether or not that takes SyncErrors, since nothing else can tell it.
+fn warning(subscriber: &Subscriber, view: &View) -> Option<(u64, Event)> {
+    let session = view.session;
+    session
+        .is_left_behind(subscriber)
+        .then(|| (session.position(), session.in_time(view.fault_of_the_hub(LEFT_BEHIND))))
 }
 
 /// An application may ignore an open that is older than its context, so one that is in doubt stays so.

@@ -51,7 +51,9 @@ impl Session {
                 had_contexts.then_some(Effect::Discarded)
             }
             Change::Subscribed { subscriber, terms, channel } => {
+                let had = self.subscriber(subscriber).map(|it| it.terms.events.clone());
                 self.enrol(subscriber, terms, *channel, at);
+                had.inspect(|had| self.note_new_events(subscriber, had));
                 self.note_replay(subscriber);
                 Some(Effect::Subscriber(subscriber.clone()))
             }
@@ -218,17 +220,6 @@ impl Session {
         }
     }
 
-    /// For a subscriber that is about to be sent its replay.
-    fn note_replay(&mut self, id: &SubscriberId) {
-        let Some(subscriber) = self.subscriber(id).filter(|it| it.may_miss_events()) else { return };
-        let mut whereabouts = subscriber.whereabouts.clone();
-        whereabouts.follow_replay(&self.replay_for(subscriber));
-        if self.is_left_behind(subscriber) {
-            whereabouts.doubt();
-        }
-        self.edit_subscriber(id, |it| it.whereabouts = whereabouts);
-    }
-
     fn enrol(&mut self, id: &SubscriberId, terms: &Terms, channel: Channel, at: SystemTime) {
         let new = || Subscriber {
             id: id.clone(),
@@ -243,7 +234,7 @@ impl Session {
         self.subscribers.entry(id.clone()).and_modify(|it| it.terms = terms.clone()).or_insert_with(new);
     }
 
-    fn edit_subscriber(&mut self, id: &SubscriberId, edit: impl FnOnce(&mut Subscriber)) {
+    pub(super) fn edit_subscriber(&mut self, id: &SubscriberId, edit: impl FnOnce(&mut Subscriber)) {
         self.subscribers.get_mut(id).map(edit);
     }
 

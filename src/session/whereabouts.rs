@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Open, Replayed, Session, Subscriber};
+use super::{Open, Replayed, Session, Subscriber, SubscriberId};
 use crate::{
     fhir::Person,
-    protocol::{Event, EventName},
+    protocol::{Event, EventFilter, EventName, timestamp},
 };
 
 #[derive(Clone, Debug, Default)]
@@ -77,5 +77,31 @@ impl Session {
         };
         let is_logout = |(position, it): (u64, &Event)| position >= moved_at && it.name == EventName::UserLogout;
         !self.replay_for(subscriber).iter().any(makes_up) && !self.missed_by(subscriber).any(is_logout)
+    }
+
+    /// For a subscriber that is about to be sent its replay.
+    pub(super) fn note_replay(&mut self, id: &SubscriberId) {
+        let Some(subscriber) = self.subscriber(id).filter(|it| it.may_miss_events()) else { return };
+        let mut whereabouts = subscriber.whereabouts.clone();
+        whereabouts.follow_replay(&self.replay_for(subscriber));
+        if self.is_left_behind(subscriber) {
+            whereabouts.doubt();
+        }
+        self.edit_subscriber(id, |it| it.whereabouts = whereabouts);
+    }
+
+    /// A replayed open keeps its timestamp, so an application that has had a later close may ignore it.
+    pub(super) fn note_new_events(&mut self, id: &SubscriberId, had: &EventFilter) {
+        let Some(subscriber) = self.subscriber(id).filter(|_| had.names().any(EventName::is_ending)) else { return };
+        let comes_too_late = |it: &&Replayed| {
+            !had.wants(&it.name())
+                && it.open.patient.as_ref().is_some_and(|patient| subscriber.whereabouts.may_differ_from(patient))
+                && timestamp::read(&it.open.event.timestamp) < self.latest_ending_time
+        };
+        if self.replay_for(subscriber).iter().any(comes_too_late) {
+            let next = self.position.saturating_add(1);
+            self.replay.doubt(|_| true);
+            self.edit_subscriber(id, |it| it.whereabouts.moved_at = Some(next));
+        }
     }
 }

@@ -68,8 +68,11 @@ impl App {
             (Action::Open(_), _) => *screen = Screen::of(event, truth),
             (Action::Close(anchor), _) if screen.patient.as_ref() == Some(anchor) => *screen = blank,
             (Action::Close(anchor), _) if screen.anchor.as_ref() == Some(anchor) => {
-                *screen =
-                    if self.role.keeps_patient { Screen { since: time, ..std::mem::take(screen) } } else { blank };
+                *screen = if self.role.keeps_patient {
+                    Screen { anchor: None, since: time, ..std::mem::take(screen) }
+                } else {
+                    blank
+                };
             }
             (_, EventName::HomeOpen | EventName::UserLogout) => *screen = blank,
             _ => {}
@@ -79,6 +82,11 @@ impl App {
 }
 
 impl Screen {
+    /// Whether a close made its context, and may have come after the current open.
+    pub fn may_ignore_a_replay(&self) -> bool {
+        self.person.is_some() && self.anchor.is_none()
+    }
+
     fn of(open: &Event, truth: &Truth) -> Self {
         let entry = open.entry_for(ResourceType::PATIENT);
         let stated = entry.and_then(|it| it.view().identifiers().pop()?.value.chars().next());

@@ -14,7 +14,11 @@ mod story;
 mod truth;
 mod world;
 
-use std::{num::NonZero, thread};
+use std::{
+    num::NonZero,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+};
 
 use story::Story;
 use world::{Counts, World};
@@ -23,12 +27,14 @@ use world::{Counts, World};
 fn nobody_is_left_on_the_wrong_patient_unannounced() {
     let stories: u64 = std::env::var("SIMULATION_STORIES").map_or(3000, |it| it.parse().unwrap());
     let threads = thread::available_parallelism().map_or(1, NonZero::get);
+    let has_failed = AtomicBool::new(false);
     let tell_share = |first: usize| {
         let mut counts = Counts::default();
-        for seed in (first as u64..stories).step_by(threads) {
+        for seed in (first as u64..stories).step_by(threads).take_while(|_| !has_failed.load(Relaxed)) {
             let story = Story::random(seed);
             if World::tell(&story, &mut counts).is_err() {
                 let (shortest, fault) = shrink(story);
+                has_failed.store(true, Relaxed);
                 panic!("story {seed} breaks the promise: {fault}\n{shortest}");
             }
         }

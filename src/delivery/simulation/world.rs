@@ -180,7 +180,9 @@ impl World {
         (app.connection, app.receipt, app.is_stalled) = (Some(id), 0, false);
         // It must be moved if it can be, so not even a SyncError of this step will do.
         if app.screen.person.is_none() || self.truth.can_be_followed_with(app.role.filter) {
-            self.duties[index] = Duty { person: self.truth.current_person(), since: self.step + 1, announced_at: None };
+            let duty = &mut self.duties[index];
+            duty.person = self.truth.current_person();
+            duty.since = if app.screen.may_ignore_a_replay() { duty.since } else { self.step + 1 };
         }
     }
 
@@ -217,7 +219,7 @@ impl World {
             Message::Event { event: applied, wants_receipt, .. } => {
                 let event = &applied.event;
                 if event.context().text().contains("a change of patient was missed") {
-                    self.duties[index].announced_at = Some(sent_at);
+                    self.duties[index].announced_at = self.duties[index].announced_at.max(Some(sent_at));
                 }
                 let refusal = app.read_event(event, &self.truth);
                 app.receipt = if wants_receipt { applied.position } else { app.receipt };

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{format1, read_references};
 use crate::{
     fhir::ResourceType,
-    protocol::{Error, Event, EventName},
+    protocol::{Error, Event, EventName, timestamp},
     session::{Open, Replay, Replayed, Session, Shown},
 };
 
@@ -73,11 +73,13 @@ fn read_published_alone(published: &[format1::Replayed], session: &Session) -> R
     let mut replay = Replay::default();
     for stored in published {
         let (open, closed) = (open_of(stored, session)?, read_references(&stored.closed)?);
-        // After the closes that were missed, and only the current one is known to be the latest.
-        let is_current = session.current.is_some() && open.event.action().anchor() == session.current.as_ref();
-        let position = session.position.saturating_sub((!is_current).into());
-        replay.record(&open, position);
+        let time = timestamp::read(&open.event.timestamp);
+        let later_ending = session.endings.iter().find(|(_, it)| timestamp::read(&it.timestamp) > time);
+        let position = later_ending.map_or(session.position, |(position, _)| position.saturating_sub(1));
         replay.doubt(|_| true);
+        replay.record(&open, position);
+        // Only the current one is known to be the latest.
+        replay.doubt(|_| session.current.is_none());
         for implied in replay.0.iter_mut().filter(|it| it.implied_by.is_some() && Arc::ptr_eq(&it.open, &open)) {
             implied.is_closed = implied.shown.as_ref().is_some_and(|it| closed.contains(&it.anchor));
         }

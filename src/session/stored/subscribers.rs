@@ -49,8 +49,8 @@ pub fn read(stored: format1::Member, session: &Session) -> Subscriber {
     } else if subscriber.may_miss_events() {
         // It may have missed any open that there has been.
         let takes_opens = subscriber.terms.events.names().any(|name| name.is_open());
-        let moved_at =
-            (takes_opens && (session.latest_switch.is_some() || session.logged_out)).then_some(session.position);
+        let moved_at = (takes_opens && (session.latest_switch.is_some() || session.logged_out))
+            .then_some(session.position.saturating_add(1));
         subscriber.whereabouts = Whereabouts { patient: LastPatient::Unknown, moved_at };
     }
     subscriber
