@@ -7,7 +7,6 @@ use tonic::{
     Code, Status,
     transport::{Channel, Endpoint},
 };
-use tonic_types::StatusExt;
 
 type Sidecar = api::session_service_client::SessionServiceClient<Channel>;
 
@@ -59,15 +58,12 @@ async fn measure(sidecar: &mut Sidecar, topic: String, context: api::AnchorConte
     }
     let put =
         api::Resource { resource_type: "Observation".into(), id: ID.into(), json: FINDING.into(), full_url: "".into() };
-    let mut update = api::UpdateContentRequest { topic, anchor, version_id, puts: vec![put], ..Default::default() };
-    let outcome = loop {
-        let Err(error) = sidecar.update_content(update.clone()).await else { break "measured".into() };
-        match error.get_details_error_info().and_then(|mut info| info.metadata.remove("current_version_id")) {
-            Some(version) if error.code() == Code::Aborted => update.version_id = version,
-            _ if error.code() == Code::Unavailable => return Err(error), // The next snapshot shows the outcome.
-            _ => break format!("not measured: {}", error.message()),
-        }
-    };
-    println!("{}: {outcome}", update.anchor);
+    let update =
+        api::UpdateContentRequest { topic, anchor, version_id, puts: vec![put], merge: true, ..Default::default() };
+    match sidecar.update_content(update.clone()).await {
+        Ok(_) => println!("measured {}", update.anchor),
+        Err(error) if error.code() == Code::Unavailable => return Err(error), // The next snapshot shows the outcome.
+        Err(error) => println!("not measured: {}", error.message()),
+    }
     Ok(())
 }

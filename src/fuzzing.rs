@@ -77,10 +77,10 @@ fn upstream_replies(input: &[u8]) {
         } else if let Ok(json) = read_json(line)
             && let outline = json.outline()
             && outline.depth <= LIMITS.depth
-            && let Some(current) = Current::read(&outline, &TOPIC.into(), new_id, now)
+            && let Ok(current) = Current::read(&outline, &TOPIC.into(), new_id, now)
         {
             session.adopt(&current, now);
-            current.contexts.iter().any(|fetched| session.lacks_content_of(fetched));
+            current.contexts.iter().any(|fetched| session.differs_from(fetched));
         }
     }
     show(&session);

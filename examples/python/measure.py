@@ -24,17 +24,16 @@ def measure(sidecar: SessionServiceStub, topic: str, context: session_pb2.Anchor
     if not context.anchor.startswith("DiagnosticReport/") or any(it.id == ID for it in context.content):
         return
     put = resource_pb2.Resource(resource_type="Observation", id=ID, json=json.dumps(FINDING))
-    update = api.UpdateContentRequest(topic=topic, anchor=context.anchor, version_id=context.version_id, puts=[put])
-    while True:
-        try:
-            sidecar.UpdateContent(update, timeout=15)
-            return print("measured", context.anchor)
-        except grpc.RpcError as error:
-            if error.code() == grpc.StatusCode.UNAVAILABLE:
-                raise  # The next snapshot shows whether it was applied.
-            if error.code() != grpc.StatusCode.ABORTED:
-                return print("not measured:", error.details())
-            update.version_id = str({it.key: it.value for it in error.trailing_metadata()}["fhircast-current-version"])
+    update = api.UpdateContentRequest(
+        topic=topic, anchor=context.anchor, version_id=context.version_id, puts=[put], merge=True
+    )
+    try:
+        sidecar.UpdateContent(update, timeout=15)
+        print("measured", context.anchor)
+    except grpc.RpcError as error:
+        if error.code() == grpc.StatusCode.UNAVAILABLE:
+            raise  # The next snapshot shows whether it was applied.
+        print("not measured:", error.details())
 
 
 def follow(sidecar: SessionServiceStub) -> None:

@@ -41,7 +41,7 @@ impl App {
 
     pub async fn publish(&self, name: &str, context: Value) -> Outcome<()> {
         let version = self.version.as_ref().filter(|_| name.ends_with("-update"));
-        say(self.name, format!("-> {name}{}", version.map(|it| format!(" on {it:.8}")).unwrap_or_default()));
+        say(self.name, format!("-> {name}{}", version.map(|it| format!(" on {}", short(it))).unwrap_or_default()));
         let event = json!({
             "timestamp": jiff::Timestamp::now(),
             "id": uuid::Uuid::new_v4().to_string(),
@@ -57,7 +57,7 @@ impl App {
         let event: Value = serde_json::from_slice(frame.as_payload())?;
         self.socket.send(Message::text(json!({"id": text(&event, "/id"), "status": 200}).to_string())).await?;
         self.version = text(&event, "/event/context.versionId").map(String::from);
-        let version = self.version.as_ref().map(|it| format!(", now at {it:.8}")).unwrap_or_default();
+        let version = self.version.as_ref().map(|it| format!(", now at {}", short(it))).unwrap_or_default();
         say(self.name, format!("<- {}{version}", text(&event, "/event/hub.event").unwrap_or_default()));
         Ok(())
     }
@@ -69,4 +69,9 @@ impl App {
 
 fn text<'a>(json: &'a Value, pointer: &str) -> Option<&'a str> {
     json.pointer(pointer)?.as_str()
+}
+
+/// The versions of one report begin alike, so their ends tell them apart.
+fn short(version: &str) -> &str {
+    version.rsplit('-').next().unwrap_or(version)
 }

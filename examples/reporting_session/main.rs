@@ -10,7 +10,6 @@ use fhircast_sidecar::{
     api::{self, session_service_client::SessionServiceClient, subscribe_request::Target, subscribe_response::Item},
 };
 use serde_json::{Value, json};
-use tonic_types::StatusExt;
 
 const TOPIC: &str = "reading-room-1";
 
@@ -44,20 +43,17 @@ async fn main() -> Outcome<()> {
     };
     let api::AnchorContext { anchor, version_id, resources, content, .. } = session.contexts.pop().unwrap_or_default();
     let mrn = resources.and_then(|it| it.patient).unwrap_or_default().mrn;
-    say("service", format!("<- snapshot: {anchor} at {version_id:.8}, MRN {mrn}, {} measurement", content.len()));
+    say("service", format!("<- snapshot: {anchor}, MRN {mrn}, {} measurement", content.len()));
 
     println!("\nMeanwhile the radiologist corrects the diameter, so the service's version is stale.");
     viewer.publish("DiagnosticReport-update", json!([report, updates(observation("diameter", 13, "mm"))])).await?;
     hear([&mut reporting, &mut viewer]).await?;
     let puts = vec![api::Resource { json: observation("volume", 1150, "mm3").to_string(), ..Default::default() }];
-    let mut update = api::UpdateContentRequest { topic: TOPIC.into(), anchor, version_id, puts, ..Default::default() };
-    loop {
-        say("service", format!("-> UpdateContent on {:.8}", update.version_id));
-        let Err(error) = service.update_content(update.clone()).await else { break };
-        let mut info = error.get_details_error_info().ok_or("every error has an ErrorInfo")?;
-        update.version_id = info.metadata.remove("current_version_id").ok_or(error)?;
-        say("service", format!("<- {}: the version is now {:.8}", info.reason, update.version_id));
-    }
+    say("service", "-> UpdateContent on its stale version, with merge".into());
+    let update =
+        api::UpdateContentRequest { topic: TOPIC.into(), anchor, version_id, puts, merge: true, ..Default::default() };
+    service.update_content(update).await?;
+    say("service", "<- merged, since nobody has touched the volume".into());
     hear([&mut reporting, &mut viewer]).await?;
 
     println!("\nThe radiologist signs the report and closes it.");

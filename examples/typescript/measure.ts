@@ -23,16 +23,13 @@ const updateContent = promisify(sidecar.updateContent.bind(sidecar));
 async function measure(topic: string, { anchor, versionId, content }: Context): Promise<void> {
   if (!anchor.startsWith("DiagnosticReport/") || content.some((it) => it.id === id)) return;
   const puts = [{ resourceType: "Observation", id, json: JSON.stringify(finding) }];
-  for (;;) {
-    try {
-      await updateContent({ topic, anchor, versionId, puts });
-      return console.log("measured", anchor);
-    } catch (caught) {
-      const error = caught as ServiceError;
-      if (error.code === status.UNAVAILABLE) throw error; // The next snapshot shows whether it was applied.
-      if (error.code !== status.ABORTED) return console.log("not measured:", error.details);
-      versionId = String(error.metadata.get("fhircast-current-version")[0]);
-    }
+  try {
+    await updateContent({ topic, anchor, versionId, puts, merge: true });
+    console.log("measured", anchor);
+  } catch (caught) {
+    const error = caught as ServiceError;
+    if (error.code === status.UNAVAILABLE) throw error; // The next snapshot shows whether it was applied.
+    console.log("not measured:", error.details);
   }
 }
 

@@ -70,6 +70,9 @@ pub struct UpstreamFlags {
     /// Whose shapes are written to the hub; --profile by default
     #[arg(long, value_name = "NAME")]
     upstream_profile: Option<Profile>,
+    /// The hub has one context, and applies any update or close to it; detected for Medplum
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    upstream_single_context: Option<bool>,
     /// The events to subscribe to; by default those that the hub lists, or else the 3.0.0 catalog
     #[arg(long, value_name = "EVENTS", value_delimiter = ',')]
     upstream_events: Vec<String>,
@@ -140,6 +143,8 @@ impl Checker<'_> {
             tls: tls.into(),
             http,
             publish_to_topic: flags.upstream_publish_to_topic,
+            profile: hub.rules.profile,
+            single_context: flags.upstream_single_context,
             events: events?,
             subscriber_name: flags.upstream_subscriber_name.clone(),
             lease: flags.upstream_lease,

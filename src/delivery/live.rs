@@ -47,7 +47,7 @@ impl LiveSession {
     /// Folds in changes that were decided at `at`.
     pub fn apply(&mut self, changes: &[Change], at: SystemTime, env: &Environment) -> Outgoing {
         let mut outgoing = Vec::with_capacity(self.slots.len());
-        for change in changes {
+        for (change, next) in changes.iter().zip(1..) {
             for effect in self.session.apply(change, at) {
                 match effect {
                     Effect::Broadcast(mut applied) => {
@@ -57,6 +57,8 @@ impl LiveSession {
                         }
                         self.tell(None, &News::Event(&Published::new(applied)), env, &mut outgoing);
                     }
+                    // One snapshot will do for a run of them.
+                    Effect::Discarded if matches!(changes.get(next), Some(Change::Evicted(_))) => {}
                     Effect::Discarded => self.tell(None, &News::Discarded, env, &mut outgoing),
                     Effect::Subscriber(id) => self.tell(None, &News::Subscription(&id, change), env, &mut outgoing),
                 }

@@ -31,6 +31,13 @@ impl<'a> Resource<'a> {
         Reference::read(self.0.get("subject").or_else(|| self.0.get("patient"))?)
     }
 
+    /// An absolute one is an id on another server, which says nothing about ours.
+    pub fn relative_subject(&self) -> Option<Reference> {
+        let subject = self.0.get("subject")?;
+        let text = subject.object().and_then(|it| it.string("reference")).or_else(|| subject.string())?;
+        Reference::parse(&text).filter(|_| !text.contains("://"))
+    }
+
     pub fn identifiers(&self) -> Vec<Identifier> {
         self.identifiers_in("identifier")
     }

@@ -26,7 +26,7 @@ pub fn event(broadcast: &Broadcast, options: Options) -> api::SessionEvent {
 }
 
 fn kind(broadcast: &Broadcast, options: Options) -> Kind {
-    let Applied { event, opened, deleted, .. } = &*broadcast.applied;
+    let Applied { event, opened, deleted, implied, resumed, .. } = &*broadcast.applied;
     let anchor = views::reference(event.action().anchor());
     let version_id = views::version(&event.version);
     match event.action() {
@@ -35,7 +35,7 @@ fn kind(broadcast: &Broadcast, options: Options) -> Kind {
                 Some(context) => views::context(context, options),
                 None => views::opened(event, options.systems),
             };
-            Kind::Open(api::Open { context: Some(context), implied: broadcast.applied.implied })
+            Kind::Open(api::Open { context: Some(context), implied: *implied, resumed: *resumed })
         }
         Action::Update(_, update) => Kind::Update(api::Update {
             anchor,

@@ -25,6 +25,10 @@ pub trait Publishing: prost::Message {
     fn envelope(&self) -> (&str, &str, &str);
 
     fn draft(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Draft, Error>;
+
+    fn merges(&self) -> bool {
+        false
+    }
 }
 
 pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings) -> Result<Request, Error> {
@@ -41,7 +45,12 @@ pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings)
     let fingerprint = fingerprint.and(name.kind().as_bytes());
     let mut event = Event::new(id, SystemTime::now(), topic, name, context)?;
     event.version = version;
-    Ok(Request { event, key: RetryKey { exact: fingerprint, by_value: None }, origin: Origin::Grpc })
+    Ok(Request {
+        event,
+        key: RetryKey { exact: fingerprint, by_value: None },
+        origin: Origin::Grpc,
+        merge: message.merges(),
+    })
 }
 
 pub fn anchor(text: &str) -> Result<(ResourceType, Reference), Error> {
@@ -73,6 +82,10 @@ impl Publishing for api::OpenContextRequest {
 impl Publishing for api::UpdateContentRequest {
     fn envelope(&self) -> (&str, &str, &str) {
         (&self.hub, &self.topic, &self.event_id)
+    }
+
+    fn merges(&self) -> bool {
+        self.merge
     }
 
     fn draft(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {

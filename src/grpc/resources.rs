@@ -46,7 +46,9 @@ pub fn open_context(
         of_type.map(|it| compose::entry(&key_for(*key), "resource", &it.resource))
     });
     let context = array(entries.chain(items("resources.other", &given.other)?));
-    if !Entry::read_all(&context)?.iter().any(|entry| entry.names_a(anchor_type).is_some()) {
+    let entries = Entry::read_all(&context)?;
+    require_one_subject(&entries)?;
+    if !entries.iter().any(|entry| entry.names_a(anchor_type).is_some()) {
         return Err(Error::invalid(format!(
             "resources holds no {} with an id, which anchor_type asks for; in `other` its key is `{}`",
             anchor_type.name(),
@@ -54,6 +56,23 @@ pub fn open_context(
         )));
     }
     Ok((anchor_type, context))
+}
+
+/// Some applications go by the subject, and would show the report under another patient.
+fn require_one_subject(entries: &[Entry]) -> Result<(), Error> {
+    let Some(patient) = entries.iter().find_map(|entry| entry.names_a(ResourceType::PATIENT)) else { return Ok(()) };
+    let fields =
+        [(ResourceType::REPORT, "report"), (ResourceType::STUDY, "studies"), (ResourceType::ENCOUNTER, "encounter")];
+    for (resource_type, field) in fields {
+        let mut subjects =
+            entries.iter().filter(|it| it.has_key_for(resource_type)).filter_map(|it| it.view().relative_subject());
+        if subjects.any(|it| it.is_a(ResourceType::PATIENT) && it != *patient) {
+            return Err(Error::invalid(format!(
+                "resources.{field} has another subject than resources.patient; make them the same"
+            )));
+        }
+    }
+    Ok(())
 }
 
 pub fn put(index: usize, given: &api::Resource) -> Result<Put, Error> {

@@ -21,20 +21,37 @@ pub struct Fetched {
     pub content: Option<Vec<Put>>,
 }
 
+/// Why a reply to get-context is no [`Current`].
+#[derive(Debug, PartialEq, Eq)]
+pub enum NoEvidence {
+    /// It does not say what it is. Some hubs return `{}`, or the last event's bare context array,
+    /// whether that event was an open or not.
+    Unstated,
+    Unreadable,
+}
+
 impl Current {
-    /// `None` if the reply does not say what it is. Some hubs return the last event's bare
-    /// context array, whether that event was an open or not.
-    pub fn read(reply: &Outline<'_>, topic: &Arc<str>, new_id: impl Fn() -> Arc<str>, at: SystemTime) -> Option<Self> {
-        let mut contexts = Vec::new();
+    pub fn read(
+        reply: &Outline<'_>,
+        topic: &Arc<str>,
+        new_id: impl Fn() -> Arc<str>,
+        at: SystemTime,
+    ) -> Result<Self, NoEvidence> {
+        let open = |name, context| Event::new(new_id(), at, topic.clone(), name, context).ok();
+        let (mut contexts, is_list) = (Vec::new(), reply.view().array().is_some());
         let items = reply.view().one_or_many();
         for item in &items {
-            let members = item.object()?;
-            let stated = members.get("context.type").or(members.get("contextType"))?.string()?;
-            contexts.extend(Fetched::read(reply.json, &members, &stated, |name, context| {
-                Event::new(new_id(), at, topic.clone(), name, context).ok()
-            }));
+            let members = item.object().ok_or(NoEvidence::Unreadable)?;
+            let Some(stated) = members.get("context.type").or(members.get("contextType")) else {
+                let is_bare = is_list || members.by_name().is_empty() || members.get("context").is_some();
+                return Err(if is_bare { NoEvidence::Unstated } else { NoEvidence::Unreadable });
+            };
+            let stated = stated.string().ok_or(NoEvidence::Unreadable)?;
+            if !["", "home"].contains(&&*stated.trim().to_ascii_lowercase()) {
+                contexts.push(Fetched::read(reply.json, &members, &stated, open).ok_or(NoEvidence::Unreadable)?);
+            }
         }
-        (!items.is_empty()).then_some(Self { contexts })
+        if items.is_empty() { Err(NoEvidence::Unstated) } else { Ok(Self { contexts }) }
     }
 }
 

@@ -1,11 +1,12 @@
 //! The one error table behind both protocols.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use hyper::StatusCode;
 use tonic::Code;
 
 use super::Origin;
+use crate::fhir::Reference;
 
 /// Why a request was refused. A request is checked in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +18,9 @@ pub enum Reason {
     UnknownSession,
     ContextNotOpen,
     ContextNotCurrent,
+    WrongContext,
     VersionConflict,
+    ContentConflict,
     IdentityChange,
     LimitReached,
     SubscriberTooSlow,
@@ -27,7 +30,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 16] = [
         Self::Unauthenticated,
         Self::TooLarge,
         Self::InvalidRequest,
@@ -35,7 +38,9 @@ impl Reason {
         Self::UnknownSession,
         Self::ContextNotOpen,
         Self::ContextNotCurrent,
+        Self::WrongContext,
         Self::VersionConflict,
+        Self::ContentConflict,
         Self::IdentityChange,
         Self::LimitReached,
         Self::SubscriberTooSlow,
@@ -55,7 +60,9 @@ impl Reason {
             Self::UnknownSession =>    ("UNKNOWN_SESSION",     Http::BAD_REQUEST,         Grpc::NotFound),
             Self::ContextNotOpen =>    ("CONTEXT_NOT_OPEN",    Http::CONFLICT,            Grpc::FailedPrecondition),
             Self::ContextNotCurrent => ("CONTEXT_NOT_CURRENT", Http::CONFLICT,            Grpc::FailedPrecondition),
+            Self::WrongContext =>      ("WRONG_CONTEXT",       Http::BAD_REQUEST,         Grpc::FailedPrecondition),
             Self::VersionConflict =>   ("VERSION_CONFLICT",    Http::BAD_REQUEST,         Grpc::Aborted),
+            Self::ContentConflict =>   ("CONTENT_CONFLICT",    Http::CONFLICT,            Grpc::FailedPrecondition),
             Self::IdentityChange =>    ("IDENTITY_CHANGE",     Http::BAD_REQUEST,         Grpc::InvalidArgument),
             Self::LimitReached =>      ("LIMIT_REACHED",       Http::TOO_MANY_REQUESTS,   Grpc::ResourceExhausted),
             Self::SubscriberTooSlow => ("SUBSCRIBER_TOO_SLOW", Http::TOO_MANY_REQUESTS,   Grpc::ResourceExhausted),
@@ -82,9 +89,9 @@ impl Reason {
         !matches!(self, Self::Unauthenticated | Self::Forbidden | Self::LimitReached | Self::HubUnavailable)
     }
 
-    /// `message` names the field and the mend. It never quotes a topic, endpoint or resource.
+    /// `message` names the field and how to fix it. It never quotes a topic, endpoint or resource.
     pub fn because(self, message: impl Into<String>) -> Error {
-        Error { reason: self, message: message.into(), current_version: None }
+        Error { reason: self, message: message.into(), current_version: None, resource: None, retry_after: None }
     }
 }
 
@@ -95,6 +102,10 @@ pub struct Error {
     pub message: String,
     /// With a version conflict, the version to try again with.
     pub current_version: Option<Arc<str>>,
+    /// With a content conflict, the first resource in conflict.
+    pub resource: Option<Reference>,
+    /// How long an upstream hub has asked to be left alone.
+    pub retry_after: Option<Duration>,
 }
 
 impl Error {
@@ -102,13 +113,36 @@ impl Error {
         Reason::InvalidRequest.because(message)
     }
 
-    pub fn version_conflict(origin: Origin, current_version: Option<Arc<str>>) -> Self {
-        let message = format!(
-            "{} is stale; read the changes since, then send the request again with the current version{}",
+    pub fn not_open(origin: Origin) -> Self {
+        let anchor = origin.field("the anchor in event.context", "anchor");
+        Reason::ContextNotOpen
+            .because(format!("{anchor} is not open in this session: it was closed, or it or the topic is wrong"))
+    }
+
+    pub fn not_current(origin: Origin, why: &str) -> Self {
+        let anchor = origin.field("the anchor in event.context", "anchor");
+        Reason::ContextNotCurrent.because(format!("{anchor} is suspended, and {why}; try once it is opened again"))
+    }
+
+    pub fn wrong_context(origin: Origin) -> Self {
+        Reason::WrongContext.because(format!(
+            "{} belongs to another context, or to this one before it was closed; drop the result",
             origin.field("event.context.versionId", "version_id"),
-            current_version.as_ref().map(|version| format!(", {version}")).unwrap_or_default(),
-        );
-        Self { reason: Reason::VersionConflict, message, current_version }
+        ))
+    }
+
+    /// `current_version` is given only if the stale one cannot be another context's.
+    pub fn version_conflict(origin: Origin, current_version: Option<Arc<str>>) -> Self {
+        let field = origin.field("event.context.versionId", "version_id");
+        let message = match &current_version {
+            Some(it) => format!(
+                "{field} is stale; read the changes since, then send the request again with the current version, {it}"
+            ),
+            None => format!(
+                "{field} is not known to be this context's; get the context, and check whose it is before trying again"
+            ),
+        };
+        Self { current_version, ..Reason::VersionConflict.because(message) }
     }
 
     pub fn version_missing(origin: Origin) -> Self {

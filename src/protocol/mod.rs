@@ -19,7 +19,7 @@ mod update;
 
 pub use action::Action;
 pub use context::{Entry, key_for};
-pub use current::{Current, Fetched};
+pub use current::{Current, Fetched, NoEvidence};
 pub use error::{Error, Reason};
 pub use event::Event;
 pub use name::{EventFilter, EventName, Verb};

@@ -10,6 +10,8 @@ pub enum Notice {
     Confirmation {
         events: Option<EventFilter>,
         lease_seconds: Option<u64>,
+        /// It has `hub.events`, and that is empty: the hub does not know whose socket this is.
+        is_anonymous: bool,
     },
     Denial {
         reason: String,
@@ -54,6 +56,7 @@ impl Notice {
                 Self::Confirmation {
                     events: listed.and_then(|it| EventFilter::parse("hub.events", it.split(',')).ok()),
                     lease_seconds: lease.and_then(|it| it.parse().ok()),
+                    is_anonymous: members.get("hub.events").is_some_and(|it| it.text() == r#""""#),
                 }
             }
             "denied" => {

@@ -125,11 +125,13 @@ impl Origin {
 }
 
 /// A well-formed request. Whether the session accepts it is yet to be decided.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Request {
     pub event: Event,
     pub key: RetryKey,
     pub origin: Origin,
+    /// An update may name an earlier version, if nothing that it changes has changed since.
+    pub merge: bool,
 }
 
 impl Request {
@@ -144,7 +146,7 @@ impl Request {
             check_ira(&event)?;
         }
         let key = RetryKey { exact: fingerprint(&event, &members), by_value: fingerprint_by_value(&event, &members) };
-        Ok(Self { key, event, origin: Origin::Fhircast })
+        Ok(Self { key, event, origin: Origin::Fhircast, merge: false })
     }
 }
 

@@ -2,7 +2,10 @@
 
 use std::{collections::VecDeque, sync::Arc, time::SystemTime};
 
-use super::{Accepted, Change, Channel, Context, Open, Session, Subscriber, SubscriberId, Switch, Terms, Whereabouts};
+use super::{
+    Accepted, Change, Channel, Context, Open, Session, Subscriber, SubscriberId, Switch, Terms, Whereabouts,
+    hearsay::Fate,
+};
 use crate::{
     fhir::Reference,
     protocol::{Action, Event, EventName, SyncError, timestamp},
@@ -33,6 +36,8 @@ pub struct Applied {
     pub except: Option<SubscriberId>,
     /// The hub derived it from an open that its receivers did not ask for.
     pub implied: bool,
+    /// It is an open of a context that was open already.
+    pub resumed: bool,
 }
 
 impl Session {
@@ -42,7 +47,7 @@ impl Session {
             Change::Event(accepted) => Some(Effect::Broadcast(self.apply_event(accepted))),
             Change::Resent => self.latest_switch.as_ref().map(|it| Effect::Broadcast(self.published(it.event.clone()))),
             Change::Evicted(anchor) => {
-                self.close_context(anchor);
+                self.close_context(anchor, if self.logged_out { Fate::LoggedOut } else { Fate::Replaced });
                 Some(Effect::Discarded)
             }
             Change::Expired => {
@@ -104,6 +109,7 @@ impl Session {
             deleted: Vec::new(),
             except: None,
             implied: false,
+            resumed: false,
         }
     }
 
@@ -111,7 +117,8 @@ impl Session {
     fn published(&self, event: Event) -> Applied {
         let open = self.replay.latest().filter(|_| event.name.is_open()).cloned();
         let opened = open.as_ref().and_then(|it| self.context(it.event.action().anchor()?)).cloned();
-        Applied { open, opened, ..self.applied(event) }
+        let resumed = opened.as_ref().is_some_and(|it| it.was_resumed());
+        Applied { open, opened, resumed, ..self.applied(event) }
     }
 
     fn apply_event(&mut self, accepted: &Accepted) -> Applied {
@@ -120,9 +127,9 @@ impl Session {
         let mut deleted = Vec::new();
         match (event.action(), &event.name) {
             (Action::Open(anchor), _) => self.open_context(anchor, event),
-            (Action::Close(anchor), _) => self.close_context(anchor),
+            (Action::Close(anchor), _) => self.close_context(anchor, Fate::Closed),
             (Action::Update(anchor, update), _) => {
-                self.edit_context(anchor, |it| deleted = it.update(update, event.version.clone()));
+                self.edit_context(anchor, |it| deleted = it.update(update, event));
             }
             (Action::Select(anchor, selection), _) => {
                 self.edit_context(anchor, |it| it.selection.clone_from(selection))
@@ -155,6 +162,7 @@ impl Session {
                 Arc::make_mut(&mut resumed).reopen(open.clone());
                 resumed
             }
+            None if self.hearsay.is_some() => Arc::new(self.mirrored_context(anchor, &open)),
             None => Arc::new(Context::new(anchor.clone(), open.clone())),
         };
         self.context_bytes += context.size();
@@ -174,8 +182,10 @@ impl Session {
         }
     }
 
-    fn close_context(&mut self, anchor: &Reference) {
-        self.remove_context(anchor);
+    fn close_context(&mut self, anchor: &Reference, fate: Fate) {
+        if let Some((context, hearsay)) = self.remove_context(anchor).zip(self.hearsay.as_mut()) {
+            hearsay.remember(&context, fate);
+        }
         self.replay.close(anchor);
     }
 
@@ -203,6 +213,9 @@ impl Session {
 
     pub(super) fn discard_contexts(&mut self) {
         self.log_out();
+        if let Some(hearsay) = &mut self.hearsay {
+            self.contexts.values().for_each(|context| hearsay.remember(context, Fate::LoggedOut));
+        }
         self.contexts.clear();
         self.context_bytes = 0;
     }

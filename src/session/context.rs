@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{Content, Open};
+use super::{Content, Open, Revisions, version::marks_of};
 use crate::{
     fhir::{RawJson, Reference},
     protocol::{Entry, Event, Update},
@@ -21,17 +21,39 @@ pub struct Context {
     pub(super) earlier_opens: Vec<Arc<Open>>,
     pub content: Content,
     pub selection: Vec<Reference>,
+    pub(super) revisions: Revisions,
+    /// What an upstream hub may hold of it and has not shown.
+    pub unseen: Unseen,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Unseen {
+    #[default]
+    Nothing,
+    Content,
+    /// Later versions too.
+    Updates,
 }
 
 impl Context {
     pub(super) fn new(anchor: Reference, open: Arc<Open>) -> Self {
-        let (version, content) = (open.event.version.clone(), Content::default());
-        Self { anchor, version, latest_open: open, earlier_opens: Vec::new(), content, selection: Vec::new() }
+        let version = open.event.version.clone();
+        let (earlier_opens, content, selection, revisions, unseen) = Default::default();
+        let mut new =
+            Self { anchor, version: None, latest_open: open, earlier_opens, content, selection, revisions, unseen };
+        new.set_version(version);
+        new
     }
 
     /// The event of its latest open.
     pub fn opened(&self) -> &Event {
         &self.latest_open.event
+    }
+
+    /// Whether it was open before its latest open. A bridge may know that only from the version.
+    pub(super) fn was_resumed(&self) -> bool {
+        !self.earlier_opens.is_empty()
+            || self.opened().version.as_deref().and_then(marks_of).is_some_and(|it| !it.is_first)
     }
 
     pub(super) fn opens(&self) -> impl Iterator<Item = &Open> + Clone {
@@ -43,7 +65,13 @@ impl Context {
     }
 
     pub(super) fn reopen(&mut self, open: Arc<Open>) {
-        self.version = open.event.version.clone();
+        self.set_version(open.event.version.clone());
+        for (reference, entry) in open.event.entries().iter().filter_map(|it| Some((it.target.as_ref()?, it))) {
+            let before = self.latest_open.event.entry_naming(reference).and_then(|it| it.resource.as_ref());
+            if entry.resource.as_ref().is_some_and(|now| before.is_none_or(|it| !it.view().same_as(now.view()))) {
+                self.revisions.note_change(reference);
+            }
+        }
         let before = std::mem::replace(&mut self.latest_open, open);
         let identity = |entry: &Entry| (entry.target.clone(), entry.view().identity_digest());
         let known: HashSet<_> = self.earlier_opens.iter().flat_map(|it| it.event.entries()).map(identity).collect();
@@ -58,7 +86,12 @@ impl Context {
     }
 
     /// Returns what its DELETEs named.
-    pub(super) fn update(&mut self, update: &Update, version: Option<Arc<str>>) -> Vec<Reference> {
+    pub(super) fn update(&mut self, update: &Update, event: &Event) -> Vec<Reference> {
+        let follows_a_gap = event.prior_version != self.version;
+        self.set_version(event.version.clone());
+        if follows_a_gap {
+            self.revisions.note_gap();
+        }
         let deleted = self.deleted_by(update);
         for reference in &deleted {
             self.content.delete(reference);
@@ -68,8 +101,17 @@ impl Context {
             self.selection.retain(|selected| !gone.contains(selected));
         }
         update.puts().for_each(|put| self.content.put(put));
-        self.version = version;
+        deleted.iter().chain(update.puts().map(|put| &put.reference)).for_each(|it| self.revisions.note_change(it));
         deleted
+    }
+
+    pub(super) fn set_version(&mut self, version: Option<Arc<str>>) {
+        // Some hubs keep the version when a context is opened again.
+        version.iter().filter(|_| version != self.version).for_each(|it| self.revisions.add(it));
+        self.version = version;
+        if self.unseen == Unseen::Updates {
+            self.unseen = Unseen::Content;
+        }
     }
 
     pub(super) fn deleted_by(&self, update: &Update) -> Vec<Reference> {
@@ -88,7 +130,7 @@ impl Context {
     /// An estimate of the memory that it takes.
     pub fn size(&self) -> usize {
         let opens: usize = self.opens().map(|it| it.event.size()).sum();
-        opens + self.content.size() + Self::selection_size(&self.selection)
+        opens + self.content.size() + self.revisions.size() + Self::selection_size(&self.selection)
     }
 
     pub(super) fn selection_size(selection: &[Reference]) -> usize {

@@ -1,18 +1,23 @@
 //! Whether a session accepts an event, and as what it is broadcast.
 
-use std::collections::HashSet;
-
 use super::{
-    Accepted, Answer, Change, Command, Content, Context, Decision, Environment, Session, identity::Guard, merge,
+    Accepted, Answer, Change, Command, Content, Context, Decision, Environment, Session, checks::Edits,
+    version::new_version,
 };
 use crate::{
     fhir::Reference,
-    protocol::{Action, Error, Event, EventName, Origin, Reason, Request, Update, compose, ensure_distinct},
+    protocol::{Action, Error, Event, EventName, Origin, Reason, Request, Update, compose},
 };
 
 impl Session {
     /// Checks `command` against the state, changing nothing.
     pub fn decide(&self, command: &Command, env: &Environment) -> Result<Decision, Error> {
+        let mut decision = self.decide_alone(command, env)?;
+        decision.changes.extend(self.abandoned_after(&decision.changes));
+        Ok(decision)
+    }
+
+    fn decide_alone(&self, command: &Command, env: &Environment) -> Result<Decision, Error> {
         match command {
             Command::Publish(request) => self.publish(request, env),
             Command::Subscribe { subscriber, terms, channel, connection } => {
@@ -69,10 +74,10 @@ impl Session {
         let mut changes = Vec::new();
         let mut accepted = Accepted::new(self.in_time(self.completed(request)?));
         match request.event.action() {
-            Action::Open(anchor) => changes.extend(self.open(anchor, &mut accepted.event, origin, env)?),
+            Action::Open(anchor) => changes.extend(self.open(anchor, &mut accepted.event, request, env)?),
             Action::Close(anchor) if env.rules.is_ira() => drop(self.require_open(anchor, origin)?),
-            Action::Update(anchor, update) => self.update(anchor, update, &mut accepted.event, origin, env)?,
-            Action::Select(anchor, selection) => self.select(anchor, selection, &mut accepted, origin, env)?,
+            Action::Update(anchor, update) => self.update(anchor, update, &mut accepted.event, request, env)?,
+            Action::Select(anchor, selection) => self.select(anchor, selection, &mut accepted, request, env)?,
             Action::Close(_) | Action::Notify => {}
         }
         if !self.is_relieved_by(&accepted.event) {
@@ -89,17 +94,16 @@ impl Session {
         &self,
         anchor: &Reference,
         event: &mut Event,
-        origin: Origin,
+        request: &Request,
         env: &Environment,
     ) -> Result<Option<Change>, Error> {
         let resumed = self.context(anchor);
-        if let Some(context) = resumed {
-            Guard { context, systems: &self.systems, origin }.check_open(event)?;
-        }
+        self.check_open(anchor, request)?;
         let evicted = self.to_evict_for(anchor, env.rules.max_contexts)?;
         let freed = resumed.map(|it| it.opened().size()).or(evicted.map(Context::size));
         self.require_room(event.size(), freed.unwrap_or(0), env)?;
-        event.version = Some((env.new_id)());
+        event.version =
+            Some(new_version(resumed.and_then(|it| it.revisions.opening), resumed.is_none(), &(env.new_id)()));
         event.prior_version = None;
         Ok(evicted.map(|context| Change::Evicted(context.anchor.clone())))
     }
@@ -121,39 +125,20 @@ impl Session {
         anchor: &Reference,
         update: &Update,
         event: &mut Event,
-        origin: Origin,
+        request: &Request,
         env: &Environment,
     ) -> Result<(), Error> {
-        let context = self.require_open(anchor, origin)?;
-        let deleted = context.deleted_by(update);
-        let edited = || update.puts().map(|put| &put.reference).chain(&deleted);
-        if !deleted.is_empty() {
-            ensure_distinct("updates.entry", edited())?;
-        }
-        if !env.rules.suspended_updates && self.is_behind_another_patient(context) {
-            return Err(Reason::ContextNotCurrent.because(format!(
-                "{} is suspended while another patient's context is current; update it once it is opened again",
-                anchor_field(origin)
-            )));
-        }
-        require_version(context, event, origin)?;
-
-        let guard = Guard { context, systems: &self.systems, origin };
-        guard.check_update(event)?;
-        deleted.iter().try_for_each(|reference| guard.check_delete(reference))?;
-        update.puts().try_for_each(|put| guard.check_put(put))?;
-
-        let in_bundle: HashSet<_> = edited().collect();
-        let implied = merge::implied_puts(context, event, |reference| in_bundle.contains(reference));
-        let added = update.puts().chain(&implied).map(Content::size_of).sum();
-        let replaced = edited().chain(implied.iter().map(|put| &put.reference));
-        self.require_room(added, replaced.filter_map(|it| context.content.get(it)).map(Content::size_of).sum(), env)?;
+        let context = self.require_open(anchor, request.origin)?;
+        let Edits { deleted, implied } = self.check_update(context, update, request, env.rules)?;
+        let puts = || update.puts().chain(&implied);
+        let replaced = puts().map(|put| &put.reference).chain(&deleted).filter_map(|it| context.content.get(it));
+        self.require_room(puts().map(Content::size_of).sum(), replaced.map(Content::size_of).sum(), env)?;
 
         if !implied.is_empty() {
             *event = compose::append_puts(event, &implied)?;
         }
         event.prior_version = context.version.clone();
-        event.version = Some((env.new_id)());
+        event.version = Some(new_version(context.revisions.opening, false, &(env.new_id)()));
         Ok(())
     }
 
@@ -162,19 +147,12 @@ impl Session {
         anchor: &Reference,
         selection: &[Reference],
         accepted: &mut Accepted,
-        origin: Origin,
+        request: &Request,
         env: &Environment,
     ) -> Result<(), Error> {
-        let context = self.require_open(anchor, origin)?;
-        if self.current.as_ref() != Some(anchor) {
-            let message =
-                format!("{} is not the current context; open it before selecting in it", anchor_field(origin));
-            return Err(Reason::ContextNotCurrent.because(message));
-        }
+        let context = self.require_open(anchor, request.origin)?;
+        self.check_select(context, request)?;
         let event = &mut accepted.event;
-        if event.version.is_some() {
-            require_version(context, event, origin)?;
-        }
         self.require_room(Context::selection_size(selection), Context::selection_size(&context.selection), env)?;
         if env.rules.is_ira() {
             accepted.dropped = selection.iter().filter(|it| !context.knows(it)).cloned().collect();
@@ -195,12 +173,6 @@ impl Session {
         }
     }
 
-    /// A client that ignores an update's anchor would put it into the current patient's report.
-    fn is_behind_another_patient(&self, context: &Context) -> bool {
-        let other = self.current().filter(|current| current.anchor != context.anchor);
-        other.is_some_and(|current| current.is_another_patients_than(context))
-    }
-
     fn require_known(&self, request: &Request, env: &Environment) -> Result<(), Error> {
         use crate::protocol::Verb::{Select, Update};
         let needs_session = env.rules.is_ira() || matches!(request.event.name, EventName::Anchored(_, Update | Select));
@@ -213,15 +185,6 @@ impl Session {
         )))
     }
 
-    pub fn require_open(&self, anchor: &Reference, origin: Origin) -> Result<&Context, Error> {
-        self.context(anchor).map(AsRef::as_ref).ok_or_else(|| {
-            Reason::ContextNotOpen.because(format!(
-                "{} is not open in this session: it was closed, or it or the topic is wrong",
-                anchor_field(origin)
-            ))
-        })
-    }
-
     pub(super) fn require_room(&self, added: usize, freed: usize, env: &Environment) -> Result<(), Error> {
         let max = env.rules.max_bytes;
         if added <= freed || self.size() + added - freed <= max {
@@ -229,15 +192,4 @@ impl Session {
         }
         Err(Reason::LimitReached.because(format!("a session may hold {max} bytes; delete content or close a context")))
     }
-}
-
-fn anchor_field(origin: Origin) -> &'static str {
-    origin.field("the anchor in event.context", "anchor")
-}
-
-fn require_version(context: &Context, event: &Event, origin: Origin) -> Result<(), Error> {
-    if event.version == context.version {
-        return Ok(());
-    }
-    Err(Error::version_conflict(origin, context.version.clone()))
 }

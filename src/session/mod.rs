@@ -5,27 +5,33 @@
 //! into the state and cannot fail. Whoever orders events sits between the two.
 //!
 //! A session holds its open [`Context`]s, each with its [`Content`]; its [`Subscriber`]s, which outlive
-//! their connections; the [`replay`] for those who join; and the answers to [`retries`]. [`mirror`]
-//! is for a session that another hub decides, and [`stored`] for one that is kept in NATS.
+//! their connections; the [`replay`] for those who join; and the answers to [`retries`]. [`checks`]
+//! has the guards. [`mirror`], [`hearsay`] and [`forwarding`] are for a session that another hub
+//! decides, and [`stored`] is for one that is kept in NATS.
 
 mod apply;
+mod attributes;
+mod checks;
 mod command;
 mod content;
 mod context;
 mod decide;
+mod forwarding;
+mod hearsay;
 mod identity;
-mod merge;
 mod mirror;
 #[cfg(test)]
 mod model_test;
 mod open;
 mod replay;
 mod retries;
+mod revisions;
 mod rules;
 mod shown;
 pub mod stored;
 mod subscriber;
 mod subscribing;
+mod version;
 mod whereabouts;
 
 use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
@@ -33,16 +39,20 @@ use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 pub use apply::{Applied, Effect};
 pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Environment};
 pub use content::Content;
-pub use context::Context;
+pub use context::{Context, Unseen};
+pub use forwarding::Suspension;
+use hearsay::Hearsay;
 use indexmap::IndexMap;
 pub use mirror::Fit;
 pub use open::{IMPLIED, Open};
 use replay::Replay;
 pub use replay::Replayed;
 use retries::Retries;
+use revisions::Revisions;
 pub use rules::Rules;
 pub use shown::Shown;
 pub use subscriber::{Channel, ConnectionId, Subscriber, SubscriberId, Terms};
+pub use version::is_surely_no_others;
 use whereabouts::Whereabouts;
 
 use crate::{
@@ -73,6 +83,8 @@ pub struct Session {
     retries: Retries,
     position: u64,
     last_active: SystemTime,
+    /// Only in the copy of a session that another hub decides.
+    hearsay: Option<Box<Hearsay>>,
 }
 
 /// An open or close, which its sender may resend once a SyncError has named it.
@@ -109,6 +121,7 @@ impl Session {
             retries: Retries::default(),
             position: 0,
             last_active: SystemTime::UNIX_EPOCH,
+            hearsay: None,
         }
     }
 
@@ -118,7 +131,10 @@ impl Session {
 
     /// The same session with nothing in it.
     pub fn blank(&self) -> Self {
-        Self::new(self.topic.clone(), self.systems.clone())
+        Self {
+            hearsay: self.hearsay.as_ref().map(|_| Box::default()),
+            ..Self::new(self.topic.clone(), self.systems.clone())
+        }
     }
 
     pub fn context(&self, anchor: &Reference) -> Option<&Arc<Context>> {
@@ -177,7 +193,10 @@ impl Session {
 
     /// Whether nothing would be lost by forgetting it.
     pub fn is_blank(&self) -> bool {
-        !self.is_known() && self.retries.is_empty() && self.replay.is_empty()
+        !self.is_known()
+            && self.retries.is_empty()
+            && self.replay.is_empty()
+            && self.hearsay.as_ref().is_none_or(|it| it.is_empty())
     }
 
     /// An estimate of the memory that it takes.
@@ -188,7 +207,15 @@ impl Session {
         // An open is counted with its context.
         let switch = self.latest_switch.iter().filter(|it| it.event.name.is_ending());
         let switch: usize = switch.map(|it| it.event.size()).sum();
-        BOOKKEEPING + self.context_bytes + subscribers + endings + switch + self.replay.size() + self.retries.size()
+        let hearsay = self.hearsay.as_ref().map_or(0, |it| it.size());
+        BOOKKEEPING
+            + hearsay
+            + self.context_bytes
+            + subscribers
+            + endings
+            + switch
+            + self.replay.size()
+            + self.retries.size()
     }
 
     /// Subscribers ignore an event that is older than their context, so a sender's slow clock would

@@ -168,7 +168,8 @@ proptest! {
             }
             let event = model.event(&step, serial.get());
             let decision = session.decide(&publish(&event), &env).map_err(|error| error.reason);
-            prop_assert_eq!(decision.as_ref().err().copied(), model.step(&step, serial.get(), &new_id()).err());
+            let version = decision.as_ref().ok().and_then(|it| it.answer.version.clone()).unwrap_or_default();
+            prop_assert_eq!(decision.as_ref().err().copied(), model.step(&step, serial.get(), &version).err());
             if let Ok(decision) = decision {
                 accepted.push((event, decision.answer.version));
                 for change in &decision.changes {

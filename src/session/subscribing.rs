@@ -6,12 +6,12 @@ use super::{
     Accepted, Change, Channel, ConnectionId, Decision, Departure, Environment, Rules, Session, Subscriber,
     SubscriberId, Terms,
 };
-use crate::protocol::{Access, Error, Reason, Scopes, SyncError};
+use crate::protocol::{Access, Error, EventName, Reason, Scopes, SyncError};
 
 impl Session {
     /// Whether [`super::Command::Expire`] would change anything.
     pub fn has_expired_parts(&self, now: SystemTime, rules: &Rules) -> bool {
-        self.expired(now, rules).next().is_some()
+        self.expired(now, rules).next().is_some() || !self.abandoned_after(&[]).is_empty()
     }
 
     pub(super) fn subscribe(
@@ -101,6 +101,30 @@ impl Session {
             && !self.has_connected_subscriber();
         let subscribers = self.subscribers().filter_map(move |it| Some(unsubscribed(&it.id, it.expiry(now, rules)?)));
         subscribers.chain(is_idle.then_some(Change::Expired))
+    }
+
+    /// After a logout, streams do not keep the contexts once the last socket has left. With no stream
+    /// either, [`Self::apply`] discards them itself. The first release knows only that case, so this is written out.
+    pub(super) fn abandoned_after(&self, changes: &[Change]) -> Vec<Change> {
+        let name = changes.iter().find_map(|change| Some(&self.event_of(change)?.name));
+        let is_logged_out =
+            name == Some(&EventName::UserLogout) || (self.logged_out && !name.is_some_and(EventName::is_open));
+        let is_connected_after = |it: &&Subscriber| {
+            changes.iter().fold(it.connection.is_some(), |was, change| match change {
+                Change::Connected { subscriber, .. } if *subscriber == it.id => true,
+                Change::Disconnected { subscriber } | Change::Unsubscribed { subscriber, .. }
+                    if *subscriber == it.id =>
+                {
+                    false
+                }
+                _ => was,
+            })
+        };
+        let channels = || self.subscribers().filter(is_connected_after).map(|it| it.channel);
+        if !is_logged_out || channels().any(|it| it == Channel::Websocket) || channels().next().is_none() {
+            return Vec::new();
+        }
+        self.anchors().cloned().map(Change::Evicted).collect()
     }
 
     fn require_subscriber(&self, id: &SubscriberId) -> Result<&Subscriber, Error> {

@@ -1,33 +1,32 @@
-//! The hub's HTTP side. What its replies mean is decided here.
+//! The requests that the sidecar makes of the hub.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
 use hyper::{StatusCode, header};
+use parking_lot::Mutex;
 use reqwest::RequestBuilder;
 use url::Url;
 
-use super::UpstreamSettings;
+use super::{
+    UpstreamSettings,
+    habits::Habits,
+    refusal::{Refusal, Reply, SentToken, header_text, is_passing, out_of_reach, try_later},
+};
 use crate::{
-    fhir::Json,
+    fhir::ResourceType,
     hub::{Address, new_id},
     net,
     protocol::{
-        Current, DISCOVERY_PATH, ERROR_HEADER, Error, EventFilter, EventName, REPEAT_HEADER, Reason, VERSION_HEADER,
-        Verb, read_json,
+        Current, DISCOVERY_PATH, ERROR_HEADER, Error, EventFilter, EventName, NoEvidence, Profile, REPEAT_HEADER,
+        Reason, Verb, read_json,
     },
 };
 
-type Reply = hyper::Response<Vec<u8>>;
-
 const MAX_SMALL_REPLY: usize = 1 << 20;
-const MAX_QUOTED_CHARS: usize = 300;
 
 /// What came of posting an event.
 pub enum Posted {
@@ -37,33 +36,27 @@ pub enum Posted {
     Refused(Refusal),
     /// It may or may not have been applied.
     Unanswered,
+    /// The same, but the hub or what stands before it has answered with an error.
+    Failed(Error),
 }
 
-pub struct Refusal {
-    pub error: Error,
-    /// Hubs say 400, 409 or 412 for a stale version, and for much else.
-    pub may_be_stale: bool,
-    /// The hub is one of our kind: had it applied this request before, it would have said so.
-    pub remembers_requests: bool,
+/// What came of get-context.
+pub enum Fetch {
+    Shown(Current),
+    /// The hub has none, or its reply does not say what it is.
+    NotOffered,
+    /// That is no evidence that nothing is open, or that nothing has changed.
+    Refused(Error),
 }
 
 pub struct HubClient {
     pub settings: UpstreamSettings,
-    assigns_versions: AtomicBool,
+    pub habits: Mutex<Habits>,
 }
 
 impl HubClient {
     pub fn new(settings: UpstreamSettings) -> Self {
-        Self { settings, assigns_versions: AtomicBool::new(false) }
-    }
-
-    /// Whether it has shown a version, or lists an update event.
-    pub fn seems_to_assign_versions(&self) -> bool {
-        self.assigns_versions.load(Relaxed)
-    }
-
-    pub fn saw_a_version(&self) {
-        self.assigns_versions.store(true, Relaxed);
+        Self { settings, habits: Mutex::default() }
     }
 
     /// Short enough for a call to make several attempts.
@@ -71,23 +64,33 @@ impl HubClient {
         self.settings.timeout * 3 / 10
     }
 
-    /// The events of the settings, or else of the well-known document, or else the catalog.
+    /// The events of the settings, or else of the well-known document, or else the catalog, and those
+    /// that every subscriber must take.
     pub async fn usual_events(&self) -> Result<Vec<EventName>, Error> {
         let url = format!("{}/{DISCOVERY_PATH}", self.settings.url.as_str().trim_end_matches('/'));
         let reply = net::fetch(self.settings.http.get(url).timeout(self.step_timeout()), MAX_SMALL_REPLY)
             .await
             .map_err(out_of_reach)?;
-        let document = read_json(reply.body()).ok().filter(|_| reply.status().is_success());
-        let listed =
-            document.as_ref().and_then(|it| it.view().object()?.get("eventsSupported")?.array()).unwrap_or_default();
-        let listed =
-            listed.into_iter().filter_map(Json::string).filter(|it| !it.contains(['*', ',']) && !it.trim().is_empty());
-        let listed: Vec<_> = listed.map(|it| EventName::parse(&it)).filter(|it| *it != EventName::Heartbeat).collect();
-        if listed.iter().any(|name| matches!(name, EventName::Anchored(_, Verb::Update))) {
-            self.saw_a_version();
+        if is_passing(reply.status()) && reply.headers().contains_key(header::RETRY_AFTER) {
+            return Err(try_later("its well-known document", &reply));
         }
-        let choices = [self.settings.events.names().cloned().collect(), listed];
-        Ok(choices.into_iter().find(|it| !it.is_empty()).unwrap_or_else(EventName::catalog))
+        let document = read_json(reply.body()).ok().filter(|_| reply.status().is_success());
+        let mut habits = self.habits.lock();
+        // A document that was there before is not taken to be gone.
+        if document.is_some() || habits.listed.is_empty() {
+            habits.read_document(
+                &document.as_ref().and_then(|it| it.view().object()).unwrap_or_default(),
+                &self.settings,
+            );
+        }
+        let choices = [self.settings.events.names().cloned().collect(), habits.listed.to_vec()];
+        let mut events = choices.into_iter().find(|it| !it.is_empty()).unwrap_or_else(EventName::catalog);
+        let reporting = [Verb::Open, Verb::Close, Verb::Update, Verb::Select]
+            .map(|it| EventName::Anchored(ResourceType::REPORT, it));
+        let required =
+            reporting.into_iter().filter(|_| self.settings.profile == Profile::Ira).chain([EventName::SyncError]);
+        events.extend(required.filter(|name| !events.contains(name)).collect::<Vec<_>>());
+        Ok(events)
     }
 
     /// Subscribes, or renews `endpoint`. Returns the endpoint as the hub wrote it.
@@ -107,7 +110,7 @@ impl HubClient {
         let reply = self.post_form(address, "subscribe", form).await?;
         if !reply.status().is_success() {
             let is_passing = is_passing(reply.status());
-            let mut error = self.refusal(&reply, address, endpoint).error;
+            let mut error = Refusal::of(&reply, address, endpoint).error;
             error.reason = if is_passing && !reply.headers().contains_key(ERROR_HEADER) {
                 Reason::HubUnavailable
             } else {
@@ -124,8 +127,11 @@ impl HubClient {
         })
     }
 
-    /// If this fails, the subscription ends with its lease.
+    /// If this fails, or would deny the others too, the subscription ends with its socket or its lease.
     pub async fn unsubscribe(&self, address: &Address, events: &EventFilter, endpoint: &str) {
+        if self.habits.lock().shares_endpoints {
+            return;
+        }
         // sandbox.js also closes the socket of everyone who has the name given here.
         let (events, name) = (events.spellings().join(","), format!("{} {}", self.settings.subscriber_name, new_id()));
         let form = vec![
@@ -137,19 +143,35 @@ impl HubClient {
         let _ = self.post_form(address, "unsubscribe", form).await;
     }
 
-    /// `None` if the hub has no get-context, or its reply does not say what it is.
-    pub async fn current(&self, address: &Address, max_bytes: usize) -> Result<Option<Current>, Error> {
+    /// The error is one that takes the link down.
+    pub async fn current(&self, address: &Address, max_bytes: usize) -> Result<Fetch, Error> {
         let request = || self.settings.http.get(self.topic_url(address)).timeout(self.settings.timeout);
         let reply = self.send(address, request, max_bytes).await?;
-        match reply.status() {
-            StatusCode::UNAUTHORIZED => Err(self.refusal(&reply, address, None).error),
-            status if is_passing(status) => Err(out_of_reach(format!("get-context answered {status}"))),
-            status => {
-                let json = read_json(reply.body()).ok().filter(|_| status.is_success());
-                let outline = json.as_ref().map(|json| json.outline()).filter(|it| it.depth <= 1000);
-                Ok(outline.and_then(|outline| Current::read(&outline, &address.topic, new_id, SystemTime::now())))
+        let status = reply.status();
+        let found = match status.as_u16() {
+            401 => return Err(Refusal::of(&reply, address, None).error),
+            404 | 405 | 501 => Err(NoEvidence::Unstated),
+            _ if is_passing(status) => return Err(try_later("get-context", &reply)),
+            _ if !status.is_success() => {
+                let Error { reason, message, .. } = Refusal::of(&reply, address, None).error;
+                let reason = if reason == Reason::Forbidden { reason } else { Reason::RejectedByHub };
+                return Ok(Fetch::Refused(reason.because(format!("get-context failed, as {message}"))));
             }
-        }
+            _ if reply.body().trim_ascii().is_empty() => Err(NoEvidence::Unstated),
+            _ => {
+                let json = read_json(reply.body()).ok();
+                let outline = json.as_ref().map(|json| json.outline()).filter(|it| it.depth <= 1000);
+                let read = |outline| Current::read(&outline, &address.topic, new_id, SystemTime::now());
+                outline.ok_or(NoEvidence::Unreadable).and_then(read)
+            }
+        };
+        Ok(match found {
+            Ok(current) => Fetch::Shown(current),
+            Err(NoEvidence::Unstated) => Fetch::NotOffered,
+            Err(NoEvidence::Unreadable) => Fetch::Refused(Reason::RejectedByHub.because(format!(
+                "get-context answered {status} with something that is no FHIRcast context; is a login page in the way?"
+            ))),
+        })
     }
 
     pub async fn publish(&self, address: &Address, event: Bytes) -> Result<Posted, Error> {
@@ -172,39 +194,11 @@ impl HubClient {
                 Posted::Repeat((!version.is_empty()).then(|| version.into()))
             }
             _ if reply.status().is_success() => Posted::Accepted,
-            _ if is_passing(reply.status()) && reply.status() != StatusCode::TOO_MANY_REQUESTS => Posted::Unanswered,
-            _ => Posted::Refused(self.refusal(&reply, address, None)),
+            _ if is_passing(reply.status()) && reply.status() != StatusCode::TOO_MANY_REQUESTS => {
+                Posted::Failed(try_later("it", &reply))
+            }
+            _ => Posted::Refused(Refusal::of(&reply, address, None)),
         })
-    }
-
-    /// A refusal that came as a SyncError.
-    pub fn dispute(&self, words: &str, address: &Address) -> Refusal {
-        let error =
-            Reason::RejectedByHub.because(format!("the hub sent a SyncError: {}", quote(words, &[&address.topic])));
-        Refusal { error, may_be_stale: true, remembers_requests: false }
-    }
-
-    fn refusal(&self, reply: &Reply, address: &Address, endpoint: Option<&str>) -> Refusal {
-        // That is no fault of the caller's request, whatever reason the hub gives.
-        let is_misdirected = reply.status() == StatusCode::NOT_FOUND;
-        let stated = header_text(reply, ERROR_HEADER).filter(|_| !is_misdirected);
-        let stated = stated.and_then(|name| Reason::ALL.into_iter().find(|it| it.name() == name));
-        let reason = stated.unwrap_or(match reply.status() {
-            StatusCode::UNAUTHORIZED => Reason::Unauthenticated,
-            StatusCode::FORBIDDEN => Reason::Forbidden,
-            _ => Reason::RejectedByHub,
-        });
-        let token = reply.extensions().get::<SentToken>().and_then(|it| it.0.rsplit(' ').next());
-        let words = quote(
-            &String::from_utf8_lossy(reply.body()),
-            &[endpoint.unwrap_or_default(), token.unwrap_or_default(), &address.topic],
-        );
-        let advice = if is_misdirected { " (check the upstream's URL)" } else { "" };
-        let mut error = reason.because(format!("the hub answered {}{advice}: {words}", reply.status().as_u16()));
-        error.current_version = header_text(reply, VERSION_HEADER).map(Arc::from);
-        let may_be_stale =
-            stated.map_or([400, 409, 412].contains(&reply.status().as_u16()), |it| it == Reason::VersionConflict);
-        Refusal { error, may_be_stale, remembers_requests: stated.is_some_and(Reason::is_checked_after_retries) }
     }
 
     async fn post_form(&self, address: &Address, mode: &str, fields: Vec<(&str, &str)>) -> Result<Reply, Error> {
@@ -252,31 +246,4 @@ impl HubClient {
         }
         url
     }
-}
-
-/// Kept with a reply, so that it can be left out when the hub's words are quoted.
-#[derive(Clone)]
-struct SentToken(Arc<str>);
-
-pub fn out_of_reach(cause: impl std::fmt::Display) -> Error {
-    Error::unavailable(format!("the hub is out of reach: {cause}"))
-}
-
-/// The hub's words, short and without the secrets that it may repeat.
-pub fn quote(words: &str, secrets: &[&str]) -> String {
-    // A very short topic would only blot out letters of other words.
-    let told = secrets
-        .iter()
-        .filter(|it| it.len() >= 4)
-        .fold(words.trim().to_owned(), |words, secret| words.replace(secret, "[withheld]"));
-    format!("{:?}", told.chars().take(MAX_QUOTED_CHARS).collect::<String>())
-}
-
-/// Whether trying again may help.
-fn is_passing(status: StatusCode) -> bool {
-    (status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED) || [408, 429].contains(&status.as_u16())
-}
-
-fn header_text<'a>(reply: &'a Reply, name: &str) -> Option<&'a str> {
-    reply.headers().get(name)?.to_str().ok()
 }

@@ -1,6 +1,7 @@
 //! Events that were posted to the hub, and that it has yet to send back.
 
 use std::{
+    borrow::Cow,
     sync::{Arc, atomic::AtomicUsize},
     time::{Duration, Instant},
 };
@@ -91,6 +92,9 @@ impl Echoes {
             let outcome = Outcome::Echoed(accepted.answer());
             return (accepted, Some((echoed, outcome)));
         }
+        // It may be a service's, through another bridge, and be retried through this one.
+        let checked = update_fingerprint(&accepted.event).filter(|_| accepted.event.prior_version.is_some());
+        accepted.key = checked.map(|exact| RetryKey { exact, by_value: None });
         let failure = (accepted.event.name == EventName::SyncError).then(|| SyncError::read(&accepted.event));
         let disputed = failure.and_then(|failure| {
             let named = posting.iter().find(|it| *it.event.id == *failure.event_id)?;
@@ -111,10 +115,17 @@ pub fn is_unchecked(sent: &Event, echo: &Answer) -> bool {
     matches!(sent.action(), Action::Update(..)) && (echo.version.is_none() || echo.version == sent.version)
 }
 
+/// The same for a service's update and its broadcast, since the Bundle's id is made from the request.
+pub fn update_fingerprint(event: &Event) -> Option<Fingerprint> {
+    Some(Fingerprint::of(bundle_id(event)?.as_bytes()).and(event.id.as_bytes()))
+}
+
+fn bundle_id(event: &Event) -> Option<Cow<'_, str>> {
+    event.entry("updates")?.resource.as_ref()?.view().object()?.string("id")
+}
+
 /// Two callers may use one id, and the loser of their race must not take the winner's echo for its own.
 fn is_echo(event: &Event, sent: &Event) -> bool {
-    let bundle_id =
-        |event: &Event| Some(event.entry("updates")?.resource.as_ref()?.view().object()?.string("id")?.into_owned());
     let first_put = |event: &Event| match event.action() {
         Action::Update(_, update) => update.puts().next().map(|put| put.resource.clone()),
         _ => None,

@@ -8,8 +8,9 @@ use tokio::{
 };
 
 use super::{
-    client::{HubClient, quote},
+    client::{Fetch, HubClient},
     mirror::{Cause, Mirror},
+    refusal::{quote, without_quotation},
     socket::Socket,
     subscription::{CatchUp, State, Subscription},
 };
@@ -34,6 +35,7 @@ pub async fn run(subscription: Arc<Subscription>, catch_ups: Receiver<CatchUp>, 
         endpoint: None,
         renew_at: Instant::now(),
         connections: 0,
+        fetch_refusal: None,
     };
     let mut socket = None;
     if let Some(error) = subscription.left.run_until_cancelled(link.keep_up(&mut socket)).await {
@@ -55,6 +57,8 @@ struct Link {
     endpoint: Option<String>,
     renew_at: Instant,
     connections: u64,
+    /// Why the last get-context failed, if it did.
+    fetch_refusal: Option<Error>,
 }
 
 impl Link {
@@ -71,8 +75,10 @@ impl Link {
             }
             let denial = socket.as_ref().and_then(|it| it.inbox.iter().find_map(|it| self.denial(it)));
             let error = match denial {
-                // A denial may only mean that the lease or its token ran out.
-                Some(denial) if !std::mem::replace(&mut was_denied, true) => {
+                // It may only mean that the lease or its token ran out, or that somebody else has left.
+                Some(denial)
+                    if !std::mem::replace(&mut was_denied, true) || self.client.habits.lock().shares_endpoints =>
+                {
                     self.endpoint = None;
                     Error::unavailable(denial.message)
                 }
@@ -83,13 +89,14 @@ impl Link {
             if self.subscription.connection().is_some() || backoff == FIRST_BACKOFF {
                 self.log("the hub is out of reach", &error);
             }
+            let retry_after = error.retry_after.unwrap_or_default();
             self.subscription.set(State::Down(error));
             self.refuse_catch_ups();
             if let Some(lost) = socket.take() {
                 self.mirror.settle_echoes(lost.inbox);
             }
-            sleep(FIRST_BACKOFF.mul_f64(fastrand::f64()) + FIRST_BACKOFF / 2).await;
-            let rest = (backoff - FIRST_BACKOFF).mul_f64(0.45 + fastrand::f64() / 2.0);
+            sleep(FIRST_BACKOFF.mul_f64(fastrand::f64()) + retry_after.max(FIRST_BACKOFF / 2)).await;
+            let rest = (backoff - FIRST_BACKOFF).mul_f64(0.45 + fastrand::f64() / 2.0).saturating_sub(retry_after);
             let _ = tokio::time::timeout(rest, self.subscription.hurry.notified()).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
         }
@@ -118,7 +125,8 @@ impl Link {
     async fn work_off(&mut self, socket: &mut Socket) -> Result<(), Error> {
         loop {
             self.read_confirmations(socket)?;
-            match self.mirror.follow(&mut socket.inbox)? {
+            let was_deaf = std::mem::take(&mut socket.was_confirmed_late);
+            match self.mirror.follow(&mut socket.inbox)?.or(was_deaf.then_some(Cause::Doubt)) {
                 Some(cause) => self.resync(socket, cause).await?,
                 None => return Ok(()),
             }
@@ -133,6 +141,16 @@ impl Link {
         let current = socket.during(self.client.current(&self.subscription.handle.address, max_bytes)).await??;
         socket.drain().await?;
         self.read_confirmations(socket)?;
+        let (current, refusal) = match current {
+            Fetch::Shown(current) => (Some(current), None),
+            Fetch::NotOffered => (None, None),
+            Fetch::Refused(error) => (None, Some(error)),
+        };
+        refusal
+            .iter()
+            .filter(|it| Some(*it) != self.fetch_refusal.as_ref())
+            .for_each(|it| self.log("cannot get the context", it));
+        self.fetch_refusal = refusal;
         self.mirror.reconcile(cause, current, &mut socket.inbox, arrived_before);
         Ok(())
     }
@@ -140,7 +158,10 @@ impl Link {
     /// Takes confirmations out of the inbox. A denial stays there, and is an error.
     fn read_confirmations(&mut self, socket: &mut Socket) -> Result<(), Error> {
         socket.inbox.retain(|notice| {
-            let Notice::Confirmation { events, lease_seconds } = notice else { return true };
+            let Notice::Confirmation { events, lease_seconds, is_anonymous } = notice else { return true };
+            let mut habits = self.client.habits.lock();
+            (habits.confirms, habits.shares_endpoints) = (Some(true), *is_anonymous);
+            drop(habits);
             self.subscription.grant(events.clone().unwrap_or(self.asked.clone()));
             self.schedule_renewal(lease_seconds.map_or(Duration::MAX, Duration::from_secs));
             false
@@ -170,18 +191,21 @@ impl Link {
             socket.drain().await
         }?;
         self.work_off(socket).await?;
-        catch_ups.into_iter().for_each(|request| drop(request.done.send(outcome.clone())));
+        for request in catch_ups {
+            let refusal = self.fetch_refusal.clone().filter(|_| request.refetch);
+            let _ = request.done.send(outcome.clone().and(refusal.map_or(Ok(()), Err)));
+        }
         Ok(())
     }
 
-    /// Some hubs answer with a new endpoint. Both sockets are then open for a moment, so nothing falls between.
+    /// Some hubs answer with a new endpoint. The old socket then stays until the new one hears, so nothing falls between.
     async fn renew(&mut self, socket: &mut Socket, events: EventFilter, cause: Cause) -> Result<(), Error> {
         let endpoint = self.subscribe(events, Some(socket.endpoint.clone())).await?;
         if is_same_endpoint(&endpoint, &socket.endpoint) {
             return if cause == Cause::Gap { self.resync(socket, cause).await } else { Ok(()) };
         }
-        let mut old =
-            std::mem::replace(socket, Socket::connect(endpoint, &self.client, &self.subscription.handle).await?);
+        let new = socket.during(Socket::connect(endpoint, &self.client, &self.subscription.handle)).await??;
+        let mut old = std::mem::replace(socket, new);
         let is_whole = old.drain().await.is_ok();
         let mut carried = std::mem::take(&mut old.inbox);
         carried.retain(|notice| matches!(notice, Notice::Event(_) | Notice::Unreadable { .. }));
@@ -213,7 +237,7 @@ impl Link {
             Reason::LimitReached | Reason::RejectedByHub
                 if self.connections > 0 && self.subscription.connection().is_none() =>
             {
-                Error::unavailable(error.message)
+                Error { reason: Reason::HubUnavailable, ..error }
             }
             _ => error,
         })?;
@@ -264,7 +288,7 @@ impl Link {
 
     /// An error that quotes the hub is logged by its reason alone.
     fn log(&self, what: &str, error: &Error) {
-        let cause = error.message.split_once(": \"").map_or(error.message.as_str(), |(ours, _)| ours);
+        let cause = without_quotation(error);
         tracing::warn!(hub = self.client.settings.name, session = %self.subscription.handle.address.key, reason = error.reason.name(), cause, "{what}");
     }
 }

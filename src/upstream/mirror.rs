@@ -23,7 +23,7 @@ pub enum Cause {
     Gap,
     /// Something may have been missed.
     Doubt,
-    /// An open may resume content from before we joined.
+    /// An open may resume content, or a patient, from before we joined.
     Opened,
     /// Nothing is amiss.
     Renewed,
@@ -44,18 +44,14 @@ impl Mirror {
     pub fn follow(&mut self, inbox: &mut VecDeque<Notice>) -> Result<Option<Cause>, Error> {
         let mut cause = None;
         while let Some(notice) = inbox.pop_front() {
-            let is_versioned_open =
-                matches!(&notice, Notice::Event(it) if matches!(it.action(), Action::Open(_)) && it.version.is_some());
-            if let Err(unfit) = self.pass_on(notice) {
-                cause = Some(if matches!(*unfit, Notice::Unreadable { name: None, .. }) {
-                    Cause::Doubt
-                } else {
-                    Cause::Gap
-                });
-                inbox.push_front(*unfit);
-                break;
-            } else if is_versioned_open {
-                cause = Some(Cause::Opened);
+            match self.pass_on(notice) {
+                Ok(doubt) => cause = if cause == Some(Cause::Doubt) { cause } else { doubt.or(cause) },
+                Err(unfit) => {
+                    let is_unknown = matches!(*unfit, Notice::Unreadable { name: None, .. });
+                    cause = Some(if is_unknown { Cause::Doubt } else { Cause::Gap });
+                    inbox.push_front(*unfit);
+                    break;
+                }
             }
         }
         let shared = &self.subscription.handle.shared;
@@ -78,11 +74,15 @@ impl Mirror {
         let place = current.as_ref().and_then(|it| place_by_version(it, inbox)).unwrap_or(arrived_before);
         let mut earlier: VecDeque<_> = inbox.drain(..place.min(inbox.len())).collect();
         let mut is_stale = matches!(cause, Cause::Joined(_) | Cause::Gap);
+        let mut is_only_opened = cause == Cause::Opened;
         while !is_stale && let Some(notice) = earlier.pop_front() {
-            if let Err(unfit) = self.pass_on(notice) {
-                is_stale = !matches!(*unfit, Notice::Unreadable { name: None, .. });
-                earlier.extend(is_stale.then_some(*unfit));
-                earlier.rotate_right(is_stale.into());
+            match self.pass_on(notice) {
+                Ok(doubt) => is_only_opened &= doubt != Some(Cause::Doubt),
+                Err(unfit) if matches!(*unfit, Notice::Unreadable { name: None, .. }) => is_only_opened = false,
+                Err(unfit) => {
+                    is_stale = true;
+                    earlier.push_front(*unfit);
+                }
             }
         }
         // A snapshot cannot stand in for an event that changes no state.
@@ -93,10 +93,13 @@ impl Mirror {
         let mut outcomes = Vec::new();
         self.subscription.handle.clone().replace(|session| {
             if let Cause::Joined(_) = cause {
-                session.forget_contexts();
+                session.forget_contexts(SystemTime::now());
             }
             outcomes.extend(folded.into_iter().filter_map(|notice| self.fold(notice, session)));
-            let differs = current.is_some_and(|it| self.adopt(&it, cause == Cause::Opened && !is_stale, session));
+            if is_stale {
+                session.doubt_versions();
+            }
+            let differs = current.is_some_and(|it| self.adopt(&it, is_only_opened && !is_stale, session));
             differs || is_stale
         });
         if let Cause::Joined(connection) = cause {
@@ -129,8 +132,9 @@ impl Mirror {
         events(&inbox).filter_map(|event| self.subscription.echoes.recognise(event.clone()).1).for_each(give);
     }
 
-    /// Applies an event and sends it to streams. It comes back if it does not fit.
-    fn pass_on(&mut self, notice: Notice) -> Result<(), Box<Notice>> {
+    /// Applies an event and sends it to streams. Returns why it calls for a fetch, if it does.
+    /// It comes back if it does not fit.
+    fn pass_on(&mut self, notice: Notice) -> Result<Option<Cause>, Box<Notice>> {
         let handle = self.subscription.handle.clone();
         let event = match notice {
             Notice::Event(event) => event,
@@ -138,22 +142,29 @@ impl Mirror {
                 name: None | Some(EventName::Anchored(..) | EventName::HomeOpen | EventName::UserLogout),
                 ..
             } => return Err(notice.into()),
-            _ => return Ok(()),
+            _ => return Ok(None),
         };
-        let fit = handle.read(|session| session.fit(&event));
+        let (fit, is_late) = handle.read(|session| (session.fit(&event), session.is_behind_the_latest_open(&event)));
+        if is_late && self.recent.contains(&identity(&event)) {
+            // Applications ignore it, though the hub may have gone back to it.
+            self.subscription.echoes.recognise(event).1.into_iter().for_each(give);
+            return Ok(Some(Cause::Doubt));
+        }
+        let is_open = event.name.is_open();
         if fit == Fit::Gap {
             return Err(Notice::Event(event).into());
         }
         self.remember(&event);
         let (accepted, outcome) = self.subscription.echoes.recognise(event);
-        if fit == Fit::Next {
+        if fit != Fit::Repeat {
             handle.apply(
                 &handle.read(|session| session.mirrored(accepted, handle.shared.settings.rules.max_contexts)),
                 SystemTime::now(),
             );
         }
         outcome.into_iter().for_each(give);
-        Ok(())
+        let has_resumed = is_open && handle.read(Session::may_have_resumed_more);
+        Ok(if fit == Fit::Doubtful { Some(Cause::Doubt) } else { has_resumed.then_some(Cause::Opened) })
     }
 
     /// Applies an event and tells nobody.
@@ -175,26 +186,29 @@ impl Mirror {
     }
 
     /// Returns whether streams would see a difference.
-    fn adopt(&self, current: &Current, only_content: bool, session: &mut Session) -> bool {
+    fn adopt(&self, current: &Current, only_same_version: bool, session: &mut Session) -> bool {
         if current.contexts.iter().any(|it| it.opened.version.is_some()) {
-            self.client.saw_a_version();
+            self.client.habits.lock().has_shown_a_version = true;
         }
-        let lacking: Vec<_> = current.contexts.iter().filter(|it| session.lacks_content_of(it)).collect();
-        if only_content {
-            lacking.iter().for_each(|fetched| session.adopt_content(fetched));
-            return !lacking.is_empty();
-        }
+        let differs = current.contexts.iter().any(|it| session.differs_from(it));
         let outline = |Snapshot { contexts, current, .. }| {
-            (current, contexts.iter().map(|it| (it.anchor.clone(), it.version.clone())).collect::<Vec<_>>())
+            let contexts = contexts.iter().map(|it| (it.anchor.clone(), it.version.clone(), it.opened().id.clone()));
+            (current, contexts.collect::<Vec<_>>())
         };
         let before = outline(session.snapshot());
-        session.adopt(current, SystemTime::now());
-        !lacking.is_empty() || outline(session.snapshot()) != before
+        if only_same_version {
+            // Any other version is of an event that is on its way.
+            let same: Vec<_> = current.contexts.iter().filter(|it| session.has_version_of(it)).collect();
+            same.into_iter().for_each(|fetched| session.adopt_context(fetched, SystemTime::now()));
+        } else {
+            session.adopt(current, SystemTime::now());
+        }
+        differs || outline(session.snapshot()) != before
     }
 
     fn remember(&mut self, event: &Event) {
         if matches!(event.action(), Action::Open(_)) && event.version.is_some() {
-            self.client.saw_a_version();
+            self.client.habits.lock().has_shown_a_version = true;
         }
         if self.recent.len() == RECENT_EVENTS {
             self.recent.pop_front();

@@ -1,14 +1,19 @@
 //! Somebody else's hub orders the events. The sidecar is one ordinary subscriber there.
 //!
-//! Each session that is in use has a [`Subscription`] and a task behind it, which subscribes, mirrors the
-//! hub's events into the session and reconnects. A call posts its event and waits for the echo.
+//! Each session that is in use has a [`Subscription`], and a [`link`] task behind it that subscribes,
+//! renews and reconnects. Its [`mirror`] keeps a copy of the session from the hub's events and from
+//! get-context. A call is decided against that copy in [`publish`], and its [`posting`] succeeds with
+//! the hub's [`echo`]. [`client`] and [`socket`] speak to the hub, and learn its [`habits`].
 
 mod client;
 mod credentials;
 mod echo;
+mod habits;
 mod link;
 mod mirror;
+mod posting;
 mod publish;
+mod refusal;
 mod socket;
 mod subscription;
 
@@ -18,15 +23,16 @@ use client::HubClient;
 pub use credentials::{ClientAuth, Credentials, OAuthClient, Secret};
 use dashmap::DashMap;
 use futures_util::future::BoxFuture;
+use publish::Publisher;
 use subscription::Subscription;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
 use crate::{
     delivery::Link,
-    hub::{Interest, Order, Outcome, SessionHandle, SessionKey},
-    protocol::{Error, EventFilter, EventName, Reason},
-    session::{Answer, Command, Session},
+    hub::{Interest, Order, Outcome, SessionHandle, SessionKey, new_id},
+    protocol::{Error, EventFilter, EventName, Profile, Reason, SyncError},
+    session::{Answer, Command, Departure, Session},
 };
 
 /// How long a subscription outlives its last use, so that a series of calls shares one.
@@ -40,6 +46,9 @@ pub struct UpstreamSettings {
     pub tls: Arc<rustls::ClientConfig>,
     pub http: reqwest::Client,
     pub publish_to_topic: bool,
+    pub profile: Profile,
+    /// Whether it has one context only. `None` leaves that to be detected.
+    pub single_context: Option<bool>,
     /// Empty means those that the hub lists.
     pub events: EventFilter,
     pub subscriber_name: String,
@@ -89,6 +98,24 @@ impl Upstream {
         Ok(subscription.clone())
     }
 
+    /// Streams are the sidecar's own affair, but the hub's subscribers must learn of one that was cut off.
+    fn commit_here(&self, handle: &SessionHandle, command: &Command) -> Result<Answer, Error> {
+        let subscription = self.subscriptions.get(&handle.address.key).map(|it| it.clone());
+        let (Command::Disconnect { connection, departure: Departure::Abnormal(how) }, Some(subscription)) =
+            (command, subscription)
+        else {
+            return handle.decide_and_apply(command);
+        };
+        let culprit =
+            handle.read(|session| session.subscribers().find(|it| it.connection == Some(*connection)).cloned());
+        if let Some(name) = culprit.as_ref().map(|it| it.terms.display_name()) {
+            let failure = SyncError::without_event(&new_id(), name, format!("{name} {how}"));
+            let publisher = Publisher { client: self.client.clone(), subscription };
+            self.tasks.spawn(async move { publisher.report(&failure).await });
+        }
+        handle.decide_and_apply(&Command::Disconnect { connection: *connection, departure: Departure::Normal })
+    }
+
     async fn read(&self, handle: &Arc<SessionHandle>) -> Result<(), Error> {
         let subscription = self.subscription(handle, [].into_iter())?;
         subscription.until_live().await?;
@@ -120,12 +147,12 @@ impl Upstream {
 impl Order for Upstream {
     fn commit<'a>(&'a self, handle: &'a Arc<SessionHandle>, command: &'a Command) -> Outcome<'a, Answer> {
         Box::pin(async move {
-            let Command::Publish(request) = command else { return handle.decide_and_apply(command) };
+            let Command::Publish(request) = command else { return self.commit_here(handle, command) };
             if let Some(answer) = handle.read(|session| session.settled_answer(request)) {
                 return Ok(answer);
             }
             let subscription = self.subscription(handle, [&request.event.name].into_iter())?;
-            self.within_timeout(publish::publish(&self.client, &subscription, request)).await
+            self.within_timeout(Publisher { client: self.client.clone(), subscription }.publish(request)).await
         })
     }
 

@@ -1,217 +1,151 @@
-//! One call's event, from posting it to knowing what became of it.
+//! A call's request: decided against our copy of the session, and posted only if that accepts it.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::SystemTime};
 
-use super::{
-    client::{HubClient, Posted, Refusal},
-    echo::{Outcome, Posting, is_unchecked},
-    subscription::Subscription,
-};
+use super::{client::HubClient, echo::update_fingerprint, posting::post, refusal::Refusal, subscription::Subscription};
 use crate::{
-    protocol::{Action, Error, Event, Origin, Reason, Request},
-    session::Answer,
+    hub::new_id,
+    protocol::{Action, Error, Event, Fingerprint, Origin, Reason, Request, RetryKey, SyncError},
+    session::{Accepted, Answer, Change, Session, is_surely_no_others},
 };
 
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
-
-/// Succeeds only once the hub has echoed the event: a 202 may still be followed by a SyncError.
-pub async fn publish(client: &HubClient, subscription: &Subscription, request: &Request) -> Result<Answer, Error> {
-    let connection = subscription.until_live().await?;
-    let earlier = subscription.echoes.find(request.key.exact);
-    let call = Call {
-        posting: match earlier {
-            Some(posting) => posting,
-            None => {
-                let event = prepare(client, subscription, request).await?;
-                if let Some(answer) = subscription.handle.read(|session| session.settled_answer(request)) {
-                    return Ok(answer);
-                }
-                subscription.echoes.expect(event, request.key.exact, connection)?
-            }
-        },
-        client,
-        subscription,
-    };
-    let posting = call.posting.clone();
-    let outcome = call.run().await;
-    if !outcome.as_ref().is_err_and(|error| error.reason == Reason::HubUnavailable) {
-        subscription.echoes.forget(&posting);
-    }
-    outcome
+pub struct Publisher {
+    pub client: Arc<HubClient>,
+    pub subscription: Arc<Subscription>,
 }
 
-/// The event to post, unless the hub could not check it or would never echo it.
-async fn prepare(client: &HubClient, subscription: &Subscription, request: &Request) -> Result<Event, Error> {
-    let event = &request.event;
-    let is_versioned = || {
-        let context =
-            subscription.handle.read(|session| Some(session.context(event.action().anchor()?)?.version.is_some()));
-        context.unwrap_or_else(|| client.seems_to_assign_versions())
-    };
-    let needs_versions = matches!(event.action(), Action::Update(..)) || event.version.is_some();
-    if !subscription.hears(&event.name)
-        || matches!(event.action(), Action::Close(_))
-        || (needs_versions && !is_versioned())
-    {
-        subscription.catch_up().await?;
-    }
-    if needs_versions && !is_versioned() {
-        return Err(Reason::UnsupportedByHub
-            .because("the hub assigns no versions here, so version_id cannot be checked; nothing was sent"));
-    } else if needs_versions && event.version.is_none() {
-        return Err(Error::version_missing(request.origin));
-    } else if !subscription.hears(&event.name) {
-        return Err(Reason::UnsupportedByHub
-            .because("the hub does not send this event to the sidecar, so its outcome could not be known"));
-    }
-    subscription.handle.read(|session| match session.resend_of(request) {
-        // As it was first posted: a hub knows a resend by its bytes.
-        Some(echo) => {
-            let mut resend = echo.clone();
-            resend.version = None;
-            Ok(resend)
-        }
-        None => Ok(session.in_time(session.completed(request)?)),
-    })
+/// What the copy makes of a request.
+enum Verdict {
+    Post(Event),
+    /// It is a retry.
+    Answered(Answer),
 }
 
-struct Call<'a> {
-    client: &'a HubClient,
-    subscription: &'a Subscription,
-    posting: Arc<Posting>,
-}
-
-impl Call<'_> {
-    async fn run(self) -> Result<Answer, Error> {
-        let body = self.posting.event.to_json().into_bytes();
-        let mut was_accepted = false;
+impl Publisher {
+    pub async fn publish(&self, request: &Request) -> Result<Answer, Error> {
+        let key = RetryKey { by_value: update_fingerprint(&request.event), ..request.key };
+        let (request, echoes) = (&Request { key, ..request.clone() }, &self.subscription.echoes);
+        self.subscription.until_live().await?;
+        // Some hubs accept two updates of one version if they come together, and lose one.
+        let _alone = self.subscription.writing.lock().await;
+        let mut refused: Option<(Event, Refusal)> = None;
         loop {
-            let connection = self.until_back().await?;
-            if let Some(outcome) = self.outcome() {
-                return self.conclude(outcome).await;
-            } else if was_accepted && self.would_switch_back() {
-                return Err(unknown_outcome());
-            }
-            self.posting.posts.fetch_add(1, Relaxed);
-            let posted = self.client.publish(&self.subscription.handle.address, body.clone());
-            let mut posted = std::pin::pin!(posted);
-            let posted = tokio::select! {
-                posted = &mut posted => posted,
-                outcome = self.until_outcome() => {
-                    // Reading the reply keeps its connection for the next call.
-                    let _ = tokio::time::timeout(RETRY_PAUSE, posted).await;
-                    return self.conclude(outcome).await;
-                }
-            };
-            match posted? {
-                Posted::Accepted => tokio::select! {
-                    outcome = self.until_outcome() => return self.conclude(outcome).await,
-                    () = self.subscription.until_lost(connection) => was_accepted = true,
+            let connection = self.subscription.until_live().await?;
+            let posting = match echoes.find(key.exact) {
+                Some(unsettled) => unsettled,
+                None => match self.decide(request, refused.as_ref().map(|(event, _)| event)).await? {
+                    Verdict::Answered(answer) => return Ok(answer),
+                    // Only a merge that has lost a race has anything new to post.
+                    Verdict::Post(event) => match refused.take_if(|(posted, _)| posted.version == event.version) {
+                        Some((_, refusal)) => return Err(self.explain(refusal.error, request)),
+                        None => echoes.expect(event, key.exact, connection)?,
+                    },
                 },
-                Posted::Repeat(version) => return self.repeated(version).await,
-                Posted::Refused(refusal) => return self.refused(refusal).await,
-                Posted::Unanswered => tokio::time::sleep(RETRY_PAUSE).await,
+            };
+            let event = posting.event.clone();
+            match post(&self.client, &self.subscription, posting).await? {
+                Ok(answer) => return Ok(answer),
+                Err(refusal) if refusal.may_be_stale && event.version.is_some() => refused = Some((event, refusal)),
+                Err(refusal) if refusal.remembers_requests => return Err(self.explain(refusal.error, request)),
+                Err(refusal) => return Err(refusal.error),
             }
         }
     }
 
-    /// Nothing is posted while its echo could not be heard.
-    async fn until_back(&self) -> Result<u64, Error> {
-        loop {
-            match self.subscription.until_live().await {
-                Ok(connection) => return Ok(connection),
-                Err(error) if self.posting.posts.load(Relaxed) == 0 => return Err(error),
-                Err(_) if self.subscription.has_ended() => return Err(unknown_outcome()),
-                Err(_) => {}
+    /// Tells the hub's subscribers of a fault here, or if that fails only this sidecar's streams.
+    pub async fn report(&self, failure: &SyncError) {
+        let handle = &self.subscription.handle;
+        let event = failure.hub_event(new_id(), SystemTime::now(), handle.address.topic.clone(), Default::default());
+        let key = RetryKey { exact: Fingerprint::of(event.id.as_bytes()), by_value: None };
+        let request = Request { event, key, origin: Origin::Grpc, merge: false };
+        if !matches!(tokio::time::timeout(self.client.settings.timeout, self.publish(&request)).await, Ok(Ok(_))) {
+            handle.apply(&[Change::Event(Accepted::new(request.event))], SystemTime::now());
+        }
+    }
+
+    /// The copy may be behind, so it catches up before it refuses, or posts again what was `refused`.
+    async fn decide(&self, request: &Request, refused: Option<&Event>) -> Result<Verdict, Error> {
+        let is_sure = |verdict: &Result<Verdict, Error>| match verdict {
+            Ok(Verdict::Post(event)) => refused.is_none_or(|it| it.version != event.version),
+            Ok(Verdict::Answered(_)) => true,
+            Err(_) => false,
+        };
+        // A hub of our kind checks again, but for a close, whose resources come from the copy.
+        let is_close = matches!(request.event.action(), Action::Close(_));
+        if !is_close && self.subscription.handle.read(Session::is_on_a_hub_of_our_kind) {
+            let verdict = self.judge(request);
+            if is_sure(&verdict) {
+                return verdict;
             }
         }
+        self.subscription.catch_up().await?;
+        let verdict = self.judge(request);
+        // Get-context adds nothing to a conflict with a version that was seen to pass.
+        if is_sure(&verdict) || verdict.as_ref().is_err_and(|it| it.current_version.is_some()) {
+            return verdict;
+        }
+        match self.subscription.refetch().await {
+            Err(error) if error.reason == Reason::HubUnavailable => Err(error),
+            _ => self.judge(request),
+        }
     }
 
-    /// A hub that remembers no requests would take an open again, though the user has moved on since.
-    fn would_switch_back(&self) -> bool {
-        let Action::Open(anchor) = self.posting.event.action() else { return false };
-        self.subscription.handle.read(|session| session.current().is_none_or(|current| current.anchor != *anchor))
-    }
-
-    fn outcome(&self) -> Option<Outcome> {
-        self.posting.outcome.borrow().clone()
-    }
-
-    async fn until_outcome(&self) -> Outcome {
-        let mut outcomes = self.posting.outcome.subscribe();
-        loop {
-            if let Some(outcome) = outcomes.borrow_and_update().clone() {
-                return outcome;
+    fn judge(&self, request: &Request) -> Result<Verdict, Error> {
+        let (event, habits) = (&request.event, self.client.habits.lock().clone());
+        let unsupported = |why: &str| Err(Reason::UnsupportedByHub.because(format!("{why}; nothing was sent")));
+        let (is_echoed, handle) = (self.subscription.hears(&event.name), &self.subscription.handle);
+        handle.read(|session| {
+            if let Some(answer) = session.settled_answer(request) {
+                return Ok(Verdict::Answered(answer));
             }
-            let _ = outcomes.changed().await;
-        }
-    }
-
-    async fn conclude(&self, outcome: Outcome) -> Result<Answer, Error> {
-        match outcome {
-            Outcome::Echoed(answer) => self.answered(answer),
-            Outcome::Disputed(words) => {
-                self.refused(self.client.dispute(&words, &self.subscription.handle.address)).await
+            let context = event.action().anchor().and_then(|anchor| session.context(anchor));
+            let is_versioned = context.map_or(habits.seems_to_assign_versions(), |it| it.opened().version.is_some());
+            let needs_versions = matches!(event.action(), Action::Update(..)) || event.version.is_some();
+            if needs_versions && !is_versioned {
+                return unsupported("the hub assigns no versions here, so version_id cannot be checked");
+            } else if habits.only_relays(&event.name) {
+                return unsupported(
+                    "the hub shares no content in this type of anchor, so version_id cannot be checked",
+                );
+            } else if needs_versions && event.version.is_none() {
+                return Err(Error::version_missing(request.origin));
+            } else if !is_echoed {
+                return unsupported(
+                    "the hub does not send this event to the sidecar, so its outcome could not be known",
+                );
             }
-        }
-    }
-
-    fn answered(&self, answer: Answer) -> Result<Answer, Error> {
-        let event = &self.posting.event;
-        if is_unchecked(event, &answer) {
-            return Err(Reason::UnsupportedByHub
-                .because("the hub passed the update on without checking or changing its version"));
-        }
-        let named = event.version.clone().filter(|_| matches!(event.action(), Action::Update(..)));
-        Ok(Answer { prior_version: answer.prior_version.clone().or(named), ..answer })
-    }
-
-    /// The hub says that it had applied this very request, and will not echo it again.
-    async fn repeated(&self, version: Option<Arc<str>>) -> Result<Answer, Error> {
-        let _ = self.subscription.catch_up().await;
-        match self.outcome() {
-            Some(Outcome::Echoed(answer)) => self.answered(answer),
-            _ => self.answered(Answer { version, repeated: true, ..Answer::default() }),
-        }
-    }
-
-    async fn refused(&self, refusal: Refusal) -> Result<Answer, Error> {
-        // A hub that remembers no requests refuses the retry of an update that it has applied.
-        if self.posting.posts.load(Relaxed) > 1 {
-            let is_complete = self.subscription.catch_up().await.is_ok()
-                && self.subscription.connection() == Some(self.posting.connection);
-            if let Some(Outcome::Echoed(answer)) = self.outcome() {
-                return self.answered(answer);
-            } else if !is_complete && !refusal.remembers_requests {
-                return Err(unknown_outcome());
-            }
-        }
-        if refusal.error.reason == Reason::VersionConflict && refusal.error.current_version.is_some() {
-            return Err(Error::version_conflict(Origin::Grpc, refusal.error.current_version));
-        }
-        if refusal.may_be_stale && self.posting.event.version.is_some() {
-            let mut current = None;
-            for refetch in [false, true] {
-                let _ = if refetch { self.subscription.refetch().await } else { self.subscription.catch_up().await };
-                current = self
-                    .subscription
-                    .handle
-                    .read(|session| session.context(self.posting.event.action().anchor()?)?.version.clone());
-                if current.is_some() && current != self.posting.event.version {
-                    return Err(Error::version_conflict(Origin::Grpc, current));
+            match session.to_forward(request, &handle.shared.settings.rules, habits.suspension) {
+                Err(error)
+                    if error.reason == Reason::VersionConflict && session.may_be_remembered_by_the_hub(request) =>
+                {
+                    Ok(Verdict::Post(session.in_time(event.clone())))
                 }
+                outcome => outcome.map(Verdict::Post),
             }
-            if current.is_none() && self.subscription.connection().is_none() {
-                return Err(Error::unavailable("the hub refused, and was lost before it showed why; try again"));
-            }
-        }
-        Err(refusal.error)
+        })
     }
-}
 
-fn unknown_outcome() -> Error {
-    Error::unavailable("the link to the hub broke during the call, so the outcome is unknown; read the context to see")
+    /// A refusal that the copy would not have given, with the reason that our own hub would give.
+    fn explain(&self, error: Error, request: &Request) -> Error {
+        let (Action::Update(anchor, _) | Action::Select(anchor, _)) = request.event.action() else { return error };
+        let version = request.event.version.as_deref().unwrap_or_default();
+        let (is_seen, current) =
+            self.subscription.handle.read(|it| (it.context(anchor).is_some(), it.current().cloned()));
+        let ours = match error.reason {
+            Reason::WrongContext => return Error::wrong_context(request.origin),
+            Reason::VersionConflict => {
+                return Error::version_conflict(
+                    request.origin,
+                    error.current_version.filter(|it| is_surely_no_others(version, it)),
+                );
+            }
+            Reason::RejectedByHub if version.is_empty() || current.is_some_and(|it| it.anchor == *anchor) => {
+                return error;
+            }
+            Reason::RejectedByHub if is_seen => Error::not_current(request.origin, "the hub does not take this there"),
+            Reason::RejectedByHub => Error::not_open(request.origin),
+            _ => return error,
+        };
+        ours.reason.because(format!("{}; {}", ours.message, error.message))
+    }
 }

@@ -12,7 +12,7 @@ use tokio_rustls::TlsConnector;
 use tokio_websockets::{ClientBuilder, CloseCode, Limits, Message, WebSocketStream};
 use url::Url;
 
-use super::client::{HubClient, out_of_reach};
+use super::{client::HubClient, refusal::out_of_reach};
 use crate::{
     hub::SessionHandle,
     net::Stream,
@@ -20,11 +20,21 @@ use crate::{
     telemetry::GaugeShare,
 };
 
+/// A link that dies silently is noticed within two of these.
+const MAX_PING_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a confirmation is waited for, from a hub that may send none and from one that has sent none.
+const FIRST_WAIT: Duration = Duration::from_secs(1);
+const LATER_WAIT: Duration = Duration::from_millis(200);
+
 pub struct Socket {
     /// As the hub wrote it.
     pub endpoint: String,
     /// What has arrived and has not been dealt with.
     pub inbox: VecDeque<Notice>,
+    /// Whether the hub has confirmed or denied it.
+    is_answered: bool,
+    /// Set if the confirmation came only after the wait for it was given up.
+    pub was_confirmed_late: bool,
     /// What arrived since the inbox was last empty.
     backlog: GaugeShare,
     stream: WebSocketStream<Stream>,
@@ -39,17 +49,19 @@ pub struct Socket {
 }
 
 impl Socket {
-    /// The endpoint is the socket's credential: no token goes with it.
+    /// The endpoint is the socket's credential: no token goes with it. Once this returns, it hears events.
     pub async fn connect(endpoint: String, client: &HubClient, handle: &Arc<SessionHandle>) -> Result<Self, Error> {
         let usual = handle.shared.settings.events;
         // A hub adds to an event before it sends it on.
         let limits = EventLimits { bytes: usual.bytes * 2, depth: usual.depth + 4, ..usual };
         let stream = timeout(client.step_timeout(), open(&endpoint, client, limits.bytes)).await;
-        let ping_interval = client.settings.ping_interval;
-        Ok(Self {
+        let ping_interval = client.settings.ping_interval.min(MAX_PING_INTERVAL);
+        let mut socket = Self {
             stream: stream.map_err(|_| out_of_reach("its WebSocket did not open in time"))??,
             endpoint,
             inbox: VecDeque::new(),
+            is_answered: false,
+            was_confirmed_late: false,
             backlog: handle.shared.budget.request(),
             handle: handle.clone(),
             limits,
@@ -59,7 +71,27 @@ impl Socket {
             is_heard_since_ping: true,
             pings: 0,
             last_pong: 0,
-        })
+        };
+        socket.wait_for_confirmation(client).await.map(|()| socket)
+    }
+
+    /// Some hubs answer pings at once, and hear events only from their confirmation on.
+    async fn wait_for_confirmation(&mut self, client: &HubClient) -> Result<(), Error> {
+        let confirms = client.habits.lock().confirms;
+        let wait = confirms.map_or(FIRST_WAIT, |confirms| if confirms { self.step_timeout } else { LATER_WAIT });
+        let answered = async {
+            while !self.is_answered {
+                self.step().await?;
+            }
+            Ok(())
+        };
+        timeout(wait.min(client.step_timeout()), answered).await.unwrap_or(Ok(()))?;
+        self.was_confirmed_late = false;
+        if !self.is_answered && confirms == Some(true) {
+            return Err(out_of_reach("it did not confirm the subscription"));
+        }
+        client.habits.lock().confirms.get_or_insert(false);
+        Ok(())
     }
 
     /// Reads one frame, or pings when that is due. Cancelling it loses nothing.
@@ -141,6 +173,9 @@ impl Socket {
                 self.send(Message::text(frame::acknowledgement(id, 400).into_bytes()))
             }
             Notice::Other => return Ok(()),
+            Notice::Confirmation { .. } | Notice::Denial { .. } => {
+                self.was_confirmed_late |= !std::mem::replace(&mut self.is_answered, true);
+            }
             _ => {}
         }
         self.inbox.push_back(notice);

@@ -1,6 +1,9 @@
 //! What calls hold of one subscription on the hub: its state, and ways to ask its task for things.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
@@ -35,6 +38,8 @@ pub struct CatchUp {
 pub struct Subscription {
     pub handle: Arc<SessionHandle>,
     pub echoes: Echoes,
+    /// Held by the one call that is being decided and posted.
+    pub writing: tokio::sync::Mutex<()>,
     state: watch::Sender<State>,
     /// Cuts a back-off short.
     pub hurry: Notify,
@@ -52,6 +57,7 @@ impl Subscription {
         let subscription = Self {
             echoes: Echoes::new(handle.shared.settings.rules.retry_window),
             handle,
+            writing: Default::default(),
             state: watch::Sender::new(State::Joining),
             hurry: Notify::new(),
             left: CancellationToken::new(),
@@ -154,7 +160,7 @@ impl Subscription {
                     self.handle.end_connections(error);
                     self.handle.set_link(Link::Down(error.message.as_str().into()));
                     self.handle.replace(|session| {
-                        session.forget_contexts();
+                        session.forget_contexts(SystemTime::now());
                         false
                     });
                 }

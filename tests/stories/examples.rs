@@ -33,7 +33,7 @@ async fn measures_every_report(command: &mut Command) {
     client.publish(&measure(&client.publish_for_version(&open_report("r1", "p1")).await, "o1")).await;
     service.signal("CONT");
     until_measured(&client).await;
-    assert_eq!(sidecar.metric(r#"rejections_total{reason="VERSION_CONFLICT"}"#).await, 1.0);
+    assert_eq!(sidecar.metric(r#"rejections_total{reason="VERSION_CONFLICT"}"#).await, 0.0);
 
     // A report that opens while the stream is reconnecting, and one that opens after it has ended.
     link.set(Link::Cut);
@@ -76,12 +76,10 @@ async fn the_rust_service_measures_every_report() {
 
 #[test]
 #[ignore = "needs the examples built, as scripts/test has them"]
-fn the_reporting_session_has_a_conflict_and_its_retry() {
+fn the_reporting_session_merges_a_late_result() {
     let timeline = output_of(&mut rust_example("reporting_session"));
     let mut rest = timeline.as_str();
-    for step in
-        ["MRN 4438001", "VERSION_CONFLICT", "-> UpdateContent", "diameter = 13 mm", "volume = 1150 mm3", "-close"]
-    {
+    for step in ["MRN 4438001", "-> UpdateContent", "merged", "diameter = 13 mm", "volume = 1150 mm3", "-close"] {
         rest = rest.split_once(step).unwrap_or_else(|| panic!("no {step} at its place in {timeline}")).1;
     }
 }

@@ -58,7 +58,7 @@ async fn a_stream_starts_with_a_snapshot_and_then_has_every_event(way: Way) {
     };
     assert_eq!(stream.kind().await, Kind::Select(selected));
     assert_eq!(stream.event().await.current_anchor, "Patient/p1");
-    let Kind::Open(api::Open { context: Some(resumed), implied: false }) = stream.kind().await else { panic!() };
+    let Kind::Open(api::Open { context: Some(resumed), implied: false, .. }) = stream.kind().await else { panic!() };
     assert_eq!((ids(&resumed.content), resumed.selection.len()), (vec!["o2"], 1));
     let closed = stream.event().await;
     assert!(closed.current_anchor.is_empty() && matches!(closed.kind, Some(Kind::Close(it)) if it.anchor == REPORT));
@@ -71,7 +71,7 @@ async fn a_filter_narrows_events_and_implies_opens(way: Way) {
     hub.publish(&measure(&hub.publish_for_version(&open_report("r1", "p1")).await, "o1")).await;
     hub.publish(&close_patient("p1")).await;
     let event = stream.event().await;
-    let Some(Kind::Open(api::Open { context: Some(context), implied: true })) = event.kind else { panic!() };
+    let Some(Kind::Open(api::Open { context: Some(context), implied: true, .. })) = event.kind else { panic!() };
     assert_eq!(
         (context.anchor.as_str(), context.version_id.as_str(), event.current_anchor.as_str()),
         ("Patient/p1", "", REPORT)

@@ -133,7 +133,7 @@ async fn callers_with_different_tokens_share_nothing() {
     full.open(typed_report()).await.unwrap();
 
     assert_eq!((full.list().await.len(), narrow.list().await.len()), (1, 0));
-    assert_eq!(narrow.context("").await.unwrap(), None);
+    narrow.context("").await.refused(Code::PermissionDenied, "FORBIDDEN", "get-context");
     bridge.service().context("").await.refused(Code::Unauthenticated, "UNAUTHENTICATED", "authorization");
     caller("forged".into()).subscribe(on_topic()).await.refused(Code::Unauthenticated, "UNAUTHENTICATED", "401");
     caller(issuer.key.token(json!({"hub.topic": "other"}))).context("").await.refused(

@@ -52,9 +52,9 @@ async fn the_event_list_comes_from_the_setting_or_the_hub_and_grows_on_demand() 
     let asked = || hub.script().forms.last().unwrap()["hub.events"].clone();
     let bridge = hub.bridge(&[]);
     let _unfiltered = bridge.service().follow(&[]).await;
-    assert_eq!(asked(), "Patient-open,DiagnosticReport-opened");
+    assert_eq!(asked(), "Patient-open,DiagnosticReport-opened,SyncError");
     let _filtered = bridge.service().follow(&["org.example.ping"]).await;
-    assert_eq!(asked(), "Patient-open,DiagnosticReport-opened,org.example.ping");
+    assert_eq!(asked(), "Patient-open,DiagnosticReport-opened,SyncError,org.example.ping");
 
     hub.script().greeting = vec![json!({"hub.mode": "subscribe", "hub.events": "syncerror"})];
     let bridge = hub.bridge(&["--upstream-events=syncerror,diagnosticreport-open,diagnosticreport-close"]);
@@ -270,4 +270,65 @@ async fn an_accepted_open_whose_echo_was_lost_is_not_posted_over_the_users_next_
     let hub = ScriptedHub::start(Script { on_publish: Some(accepting_and_moving_on), ..Script::default() }).await;
     hub.bridge(&[]).service().open(typed_report()).await.refused(Code::Unavailable, "HUB_UNAVAILABLE", "unknown");
     assert_eq!(hub.script().posted.len(), 1);
+}
+
+#[tokio::test]
+async fn a_get_context_that_is_refused_or_unreadable_fails_and_is_logged() {
+    let hub = ScriptedHub::start(with_report("v1", &[])).await;
+    let bridge = hub.bridge(&[]);
+    let _stream = bridge.service().follow(&[]).await;
+    for (status, body, code, reason, words) in [
+        (403, "no", Code::PermissionDenied, "FORBIDDEN", "403"),
+        (302, "", Code::FailedPrecondition, "REJECTED_BY_HUB", "302"),
+        (200, "<html>Sign in</html>", Code::FailedPrecondition, "REJECTED_BY_HUB", "no FHIRcast context"),
+        (
+            200,
+            r#"{"context.type":"Patient","context":[]}"#,
+            Code::FailedPrecondition,
+            "REJECTED_BY_HUB",
+            "no FHIRcast context",
+        ),
+    ] {
+        hub.script().context_status = Some(status);
+        hub.script().context = body.into();
+        bridge.service().context("").await.refused(code, reason, words);
+        eventually(async || bridge.log().contains(words)).await;
+    }
+    for status in [404, 405, 501] {
+        hub.script().context_status = Some(status);
+        assert_eq!(bridge.service().context("").await.unwrap().unwrap().anchor, REPORT);
+    }
+}
+
+#[tokio::test]
+async fn an_old_open_that_comes_again_is_not_passed_on() {
+    let hub = ScriptedHub::start(Script::default()).await;
+    let bridge = hub.bridge(&[]);
+    let (_, mut stream) = bridge.service().follow(&[]).await;
+    let (first, second) = (open_patient("p1"), with(open_patient("p2"), "/timestamp", "2026-03-01T09:00:05Z"));
+    for frame in [&first, &second, &first, &event("UserHibernate", json!([]))] {
+        hub.script().send(frame);
+    }
+    let currents = [stream.event().await, stream.event().await, stream.event().await].map(|it| it.current_anchor);
+    assert_eq!(currents, ["Patient/p1", "Patient/p2", "Patient/p2"]);
+}
+
+#[tokio::test]
+async fn a_hub_that_asks_for_time_gets_it() {
+    let hub = ScriptedHub::start(Script { retry_after: Some("3600"), ..Script::default() }).await;
+    let bridge = hub.bridge(&[]);
+    let _stream = bridge.service().subscribe(on_topic()).await.unwrap();
+    for _ in 0..2 {
+        bridge.service().context("").await.refused(Code::Unavailable, "HUB_UNAVAILABLE", "503");
+    }
+    assert_eq!(hub.script().authorizations.len(), 1);
+}
+
+#[tokio::test]
+async fn in_the_ira_profile_an_error_response_is_not_retried() {
+    let hub = ScriptedHub::start(Script { on_publish: Some(Box::new(|_, _| Some(500))), ..Script::default() }).await;
+    let bridge = hub.bridge(&["--upstream-profile=ira", "--upstream-events=Patient-open"]);
+    bridge.service().open(typed_report()).await.refused(Code::Unavailable, "HUB_UNAVAILABLE", "500");
+    assert_eq!(hub.script().posted.len(), 1);
+    assert!(["DiagnosticReport-select", "SyncError"].iter().all(|it| hub.script().forms[0]["hub.events"].contains(it)));
 }

@@ -165,3 +165,27 @@ async fn a_wrong_upstream_path_is_not_blamed_on_the_caller() {
     let bridge = Sidecar::start(&["--upstream", &format!("http://{}", hub.http_address())]);
     bridge.service().context("").await.refused(Code::FailedPrecondition, "REJECTED_BY_HUB", "upstream's URL");
 }
+
+#[tokio::test]
+async fn the_applications_learn_of_a_stream_that_the_bridge_has_cut_off() {
+    let hub = Hub::start(&[]);
+    let bridge = Sidecar::start(&["--upstream", &hub.nodes[0].url, "--max-queue-bytes=1MiB"]);
+    let (mut app, _unread) = (hub.join("SyncError").await, bridge.service().follow(&["org.example.filler"]).await);
+    let (_, mut reading) = bridge.service().follow(&["org.example.filler"]).await;
+    for sent in 0.. {
+        assert!(sent < 400, "nobody was cut off");
+        hub.publish(&filler(200_000)).await;
+        reading.event().await;
+        if let [sync_error] = &app.received().await[..] {
+            return assert_eq!(blame(sync_error)[2], "service");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_link_that_dies_silently_is_noticed_whatever_the_ping_interval() {
+    let (_hub, proxy, bridge) = behind_a_proxy(&["--ping-interval=1h"]).await;
+    let (_, mut stream) = bridge.service().follow(&[]).await;
+    proxy.set(Link::Silent);
+    assert_eq!(stream.state().await, StreamState::Reconnecting);
+}

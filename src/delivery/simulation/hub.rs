@@ -114,6 +114,7 @@ fn through_a_checkpoint(session: &Session, recovery: Recovery) -> Session {
     let mut stored = session::stored::Session::from(session);
     if recovery == Recovery::CheckpointOfTheFirstRelease {
         (stored.last_opens, stored.latest_ending_time) = (None, None);
+        stored.contexts.values_mut().for_each(|it| it.revisions = None);
         stored.members.values_mut().for_each(|it| it.whereabouts = None);
     }
     stored.read(&Arc::default()).unwrap()

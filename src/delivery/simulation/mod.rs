@@ -2,7 +2,8 @@
 //!
 //! A [`story`] is told to a [`world`]: a [`hub`], the [`app`]s around it, and the [`truth`] about
 //! whose context is current, which is kept apart from the hub. After every step, whoever could follow
-//! the current patient must show that patient or nobody, unless a SyncError has said otherwise.
+//! the current patient must show that patient or nobody, unless a SyncError has said otherwise. And no
+//! result of the [`service`] may go into another opening than it was worked out for.
 //!
 //! `SIMULATION_STORIES` says how many to tell. `scripts/simulate` tells a million, and
 //! `scripts/check-simulation` shows that faults are found.
@@ -10,6 +11,7 @@
 mod app;
 mod events;
 mod hub;
+mod service;
 mod story;
 mod truth;
 mod world;
@@ -47,7 +49,7 @@ fn nobody_is_left_on_the_wrong_patient_unannounced() {
     println!("{stories} stories: {counts:?}");
     // A hub that sent nothing, or a SyncError to everyone, would keep the promise too.
     assert!(counts.on_the_patient > 5 * (counts.blank + counts.announced), "{counts:?}");
-    assert!(counts.announced > 0, "{counts:?}");
+    assert!(counts.announced > 0 && counts.results > 0, "{counts:?}");
 }
 
 /// Simplifies a failing story for as long as it still fails.

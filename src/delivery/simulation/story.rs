@@ -41,6 +41,12 @@ pub enum Step {
         respelled: bool,
     },
     App(usize, Action),
+    /// A service begins to work on the current context.
+    BeginWork,
+    /// It sends its oldest result, and retries blindly with any version that an error offers.
+    SendResult {
+        merge: bool,
+    },
     LoseLink,
     RegainLink(Recovery),
 }
@@ -92,7 +98,7 @@ impl Story {
         // A story that keeps to some anchors, and is rich in some steps, reaches further into those.
         let kinds: Vec<_> = KINDS.into_iter().filter(|_| rng.u8(..3) > 0).chain([Kind::DiagnosticReport]).collect();
         let mut themes = vec![Theme::Open; 8];
-        for theme in [Theme::Close, Theme::Leave, Theme::Retry, Theme::Link, Theme::App, Theme::App] {
+        for theme in [Theme::Close, Theme::Leave, Theme::Retry, Theme::Work, Theme::Link, Theme::App, Theme::App] {
             themes.extend(std::iter::repeat_n(theme, pick(rng, &[0, 1, 2, 5])));
         }
         for _ in 0..rng.usize(6..30) {
@@ -146,6 +152,7 @@ enum Theme {
     Close,
     Leave,
     Retry,
+    Work,
     Link,
     App,
 }
@@ -164,6 +171,8 @@ fn step(rng: &mut Rng, theme: Theme, before: &[Step], kinds: &[Kind], apps: usiz
         }
         Theme::Leave => pick(rng, &[What::Home, What::Logout]),
         Theme::Retry => return Step::Retry { back: pick(rng, &[0, 0, 1, 2]), respelled: rng.bool() },
+        Theme::Work if rng.bool() => return Step::BeginWork,
+        Theme::Work => return Step::SendResult { merge: rng.bool() },
         Theme::Link if rng.bool() => return Step::LoseLink,
         Theme::Link => {
             use Recovery::*;

@@ -11,7 +11,8 @@ pub struct Truth {
     current: Option<Open>,
     /// What the current open names and has been closed since.
     closed: Vec<Anchor>,
-    patients_by_version: HashMap<Arc<str>, Patient>,
+    /// Each version's opening, numbered by the request that began it, and its patient.
+    versions: HashMap<Arc<str>, (usize, Option<Patient>)>,
 }
 
 impl Truth {
@@ -27,7 +28,15 @@ impl Truth {
 
     /// An application looks up whose report it is, if the open does not say.
     pub fn patient_of(&self, version: &str) -> Option<Patient> {
-        self.patients_by_version.get(version).copied()
+        self.versions.get(version)?.1
+    }
+
+    pub fn opening_of(&self, version: &str) -> usize {
+        self.versions[version].0
+    }
+
+    pub fn note_update(&mut self, prior: &str, version: Arc<str>) {
+        self.versions.insert(version, self.versions[prior]);
     }
 
     /// `versions` are those of an open's context before it and after it. Returns the open, if it is a new one.
@@ -39,8 +48,9 @@ impl Truth {
         match published.what {
             What::Open(open) => {
                 let [before, after] = versions;
-                let patient = open.patient.or_else(|| self.patient_of(&before?));
-                self.patients_by_version.extend(after.zip(patient));
+                let patient = open.patient.or_else(|| self.patient_of(before.as_ref()?));
+                let opening = before.map_or(self.accepted.len(), |it| self.opening_of(&it));
+                self.versions.insert(after.unwrap(), (opening, patient));
                 (self.current, self.closed) = (Some(Open { patient, ..open }), Vec::new());
                 return self.current;
             }

@@ -4,13 +4,14 @@ use super::{
     app::App,
     events::{Published, What},
     hub::Hub,
+    service::{LIMITS, Service},
     story::{Action, Channel, Noticed, Refusal, Step, Story},
     truth::Truth,
 };
 use crate::{
     delivery::{AllTopicsStream, Connection, Ending, Message, Socket, TopicStream},
     fhir::{RawJson, Reference},
-    protocol::{Event, EventLimits, Request, SyncError},
+    protocol::{Event, Request, SyncError},
     session::{self, Command, ConnectionId, Departure, SubscriberId, Terms},
 };
 
@@ -21,6 +22,8 @@ pub struct Counts {
     pub blank: u64,
     /// On another patient, with a SyncError to say so.
     pub announced: u64,
+    /// The results that were applied.
+    pub results: u64,
 }
 
 pub struct World {
@@ -28,6 +31,7 @@ pub struct World {
     truth: Truth,
     apps: Vec<App>,
     duties: Vec<Duty>,
+    service: Service,
     step: usize,
 }
 
@@ -44,10 +48,11 @@ impl World {
     /// The error says who broke the promise.
     pub fn tell(story: &Story, counts: &mut Counts) -> Result<(), String> {
         let (apps, duties) = story.cast.iter().map(|role| (App::new(*role), Duty::default())).unzip();
-        let mut world = Self { hub: Hub::new(story), truth: Truth::default(), apps, duties, step: 0 };
+        let mut world =
+            Self { hub: Hub::new(story), truth: Truth::default(), apps, duties, service: Service::default(), step: 0 };
         for step in &story.steps {
             world.step += 1;
-            world.take(*step);
+            world.take(*step, counts)?;
             world.hub.tick();
             world.exchange();
             (0..world.apps.len()).try_for_each(|app| world.check(app, counts))?;
@@ -70,7 +75,7 @@ impl World {
         Ok(())
     }
 
-    fn take(&mut self, step: Step) {
+    fn take(&mut self, step: Step, counts: &mut Counts) -> Result<(), String> {
         match step {
             Step::Publish(published) => self.publish(published, false),
             Step::Retry { back, respelled } => {
@@ -79,6 +84,11 @@ impl World {
                 }
             }
             Step::App(index, action) => self.act(index, action),
+            Step::BeginWork => self.service.begin_work(&self.hub),
+            Step::SendResult { merge } => {
+                counts.results +=
+                    u64::from(self.service.send_result(self.step, merge, &mut self.hub, &mut self.truth)?);
+            }
             Step::LoseLink => self.hub.lose_link(),
             Step::RegainLink(_) if self.hub.is_linked() => {}
             Step::RegainLink(recovery) => {
@@ -89,6 +99,7 @@ impl World {
                 }
             }
         }
+        Ok(())
     }
 
     fn publish(&mut self, published: Published, respelled: bool) {
@@ -110,8 +121,7 @@ impl World {
     }
 
     fn post(&mut self, event: &RawJson) -> Option<session::Answer> {
-        let limits = EventLimits { bytes: 1 << 20, depth: 100, bundle_entries: 100 };
-        let request = Request::read(event, &limits, self.hub.rules.profile).ok()?;
+        let request = Request::read(event, &LIMITS, self.hub.rules.profile).ok()?;
         self.hub.commit_anywhere(&Command::Publish(request)).ok()
     }
 
@@ -266,6 +276,7 @@ impl std::iter::Sum for Counts {
             on_the_patient: sum.on_the_patient + it.on_the_patient,
             blank: sum.blank + it.blank,
             announced: sum.announced + it.announced,
+            results: sum.results + it.results,
         })
     }
 }

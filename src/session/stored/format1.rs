@@ -100,6 +100,22 @@ pub struct Context {
     /// Added: the opens before `opened` that identity is measured against, if `first_opened` is not all of them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier_opens: Vec<Event>,
+    /// Added.
+    #[serde(default)]
+    pub revisions: Option<Revisions>,
+}
+
+/// Each version and each reference is its XXH3.
+#[derive(Serialize, Deserialize)]
+pub struct Revisions {
+    pub opening: Option<[u8; 6]>,
+    /// Oldest first.
+    pub versions: Vec<u64>,
+    /// The number of the last of those, counting from 1.
+    pub latest: u64,
+    /// References, each with the number of the version that last changed it.
+    pub changed: Vec<(u64, u64)>,
+    pub gap_until: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -82,6 +82,7 @@ fn read_published_alone(published: &[format1::Replayed], session: &Session) -> R
         replay.doubt(|_| session.current.is_none());
         for implied in replay.0.iter_mut().filter(|it| it.implied_by.is_some() && Arc::ptr_eq(&it.open, &open)) {
             implied.is_closed = implied.shown.as_ref().is_some_and(|it| closed.contains(&it.anchor));
+            implied.is_doubted |= implied.is_closed;
         }
         replay.0.extend(stored.overtaken_by.iter().filter_map(|source| {
             let (implied_by, shown) = (Some(EventName::parse(source)), Some(Shown::of(&open, ResourceType::PATIENT)?));

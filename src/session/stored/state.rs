@@ -6,7 +6,7 @@ use super::{format1, read_key, read_reference, read_references, replay, subscrib
 use crate::{
     fhir::Systems,
     protocol::{Error, Event, Put, RetryKey, timestamp},
-    session::{Answer, Context, Open, Retries, Session, Switch},
+    session::{Answer, Context, Open, Retries, Revisions, Session, Switch, Unseen, version::OpeningId},
 };
 
 impl From<&Session> for format1::Session {
@@ -80,6 +80,7 @@ impl From<&Context> for format1::Context {
             opened: context.opened().to_json(),
             content: context.content.iter().map(put).collect(),
             selection: write_references(&context.selection),
+            revisions: Some((&context.revisions).into()),
             first_opened: first.map(|it| it.event.to_json()),
             earlier_opens: earlier.iter().filter(|_| !is_first_all).map(|it| it.event.to_json()).collect(),
         }
@@ -98,14 +99,46 @@ fn read_context(stored: format1::Context, systems: &Systems) -> Result<Context, 
     for event in earlier {
         earlier_opens.push(read_open(event, &earlier_opens)?);
     }
-    Ok(Context {
+    let mut context = Context {
         anchor: read_reference(&stored.anchor)?,
         version: stored.version,
         latest_open: read_open(&stored.opened, &earlier_opens)?,
         earlier_opens,
         content: stored.content.into_iter().map(put).collect::<Result<_, Error>>()?,
         selection: read_references(&stored.selection)?,
-    })
+        revisions: Revisions::default(),
+        unseen: Unseen::Nothing,
+    };
+    context.revisions = stored.revisions.map_or_else(|| revisions_after_a_gap(&context), Into::into);
+    Ok(context)
+}
+
+/// The versions that a context still names are its own, and what they changed is not known.
+fn revisions_after_a_gap(context: &Context) -> Revisions {
+    let mut revisions = Revisions::default();
+    let earlier = context.opens().filter_map(|it| it.event.version.as_ref());
+    earlier.chain(&context.version).for_each(|version| revisions.add(version));
+    revisions.note_gap();
+    revisions
+}
+
+impl From<&Revisions> for format1::Revisions {
+    fn from(Revisions { opening, versions, latest, changed, gap_until }: &Revisions) -> Self {
+        Self {
+            opening: opening.map(|it| it.0),
+            versions: versions.iter().copied().collect(),
+            latest: *latest,
+            changed: changed.iter().map(|(resource, revision)| (*resource, *revision)).collect(),
+            gap_until: *gap_until,
+        }
+    }
+}
+
+impl From<format1::Revisions> for Revisions {
+    fn from(format1::Revisions { opening, versions, latest, changed, gap_until }: format1::Revisions) -> Self {
+        let (opening, changed) = (opening.map(OpeningId), changed.into_iter().collect());
+        Self { opening, versions: versions.into(), latest, changed, gap_until }
+    }
 }
 
 impl From<&Switch> for format1::Switch {

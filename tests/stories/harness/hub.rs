@@ -16,22 +16,30 @@ pub enum Way {
     Bridge,
     /// Two replicas take requests in turn.
     Replicas,
+    /// Like [`Self::Bridge`], with somebody else's hub.
+    BridgeTo(Model),
 }
 
 pub struct Hub {
     pub nodes: Vec<Sidecar>,
     pub bridge: Option<Sidecar>,
     client: Client,
-    _nats: Option<Nats>,
+    pub modelled: Option<ModelledHub>,
+    nats: Option<Nats>,
 }
 
 impl Way {
     pub async fn start(self, flags: &[&str]) -> Hub {
-        if self == Self::Replicas {
+        if let Self::BridgeTo(model) = self {
+            let hub = ModelledHub::start(model).await;
+            let (client, bridge) =
+                (Client::of([hub.url.clone()]), Sidecar::start(&[&["--upstream", &hub.url], flags].concat()));
+            return Hub { nodes: Vec::new(), bridge: Some(bridge), client, modelled: Some(hub), nats: None };
+        } else if self == Self::Replicas {
             let nats = Nats::start(1, "max_payload: 16MB").await;
             let flags = &[&["--nats-catch-up-window=3s"], flags].concat();
             let nodes = vec![nats.replica(flags).await, nats.replica(flags).await];
-            return Hub { _nats: Some(nats), ..Hub::of(nodes) };
+            return Hub { nats: Some(nats), ..Hub::of(nodes) };
         }
         let hub = Hub::start(flags);
         let profile =
@@ -47,11 +55,29 @@ impl Hub {
     }
 
     pub fn of(nodes: Vec<Sidecar>) -> Self {
-        Self { client: Client::of(nodes.iter().map(|node| node.url.clone())), nodes, bridge: None, _nats: None }
+        Self {
+            client: Client::of(nodes.iter().map(|node| node.url.clone())),
+            nodes,
+            bridge: None,
+            modelled: None,
+            nats: None,
+        }
     }
 
     pub fn service(&self) -> Service {
-        self.bridge.as_ref().unwrap_or(&self.nodes[self.turn.fetch_add(1, Relaxed) % self.nodes.len()]).service()
+        self.bridge
+            .as_ref()
+            .unwrap_or_else(|| &self.nodes[self.turn.fetch_add(1, Relaxed) % self.nodes.len()])
+            .service()
+    }
+
+    /// A sidecar that has seen nothing of the session so far. A hub in memory has none.
+    pub async fn newcomer(&self) -> Option<Sidecar> {
+        match (&self.nats, &self.bridge) {
+            (Some(nats), _) => Some(nats.replica(&[]).await),
+            (_, Some(_)) => Some(Sidecar::start(&["--upstream", self.url()])),
+            _ => None,
+        }
     }
 
     /// Waits until the hub knows that this many sockets are connected.

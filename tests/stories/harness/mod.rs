@@ -6,6 +6,8 @@ mod history;
 mod hub;
 mod issuer;
 mod mock;
+mod modelled;
+mod modelled_contexts;
 mod nats;
 mod pki;
 mod proxy;
@@ -22,6 +24,7 @@ pub use history::*;
 pub use hub::*;
 pub use issuer::*;
 pub use mock::*;
+pub use modelled::*;
 pub use nats::*;
 pub use pki::*;
 pub use proxy::*;
@@ -56,6 +59,17 @@ macro_rules! stories {
     };
     (bridge {$($story:ident),+ $(,)?}) => {
         mod bridge { $(#[tokio::test] async fn $story() { super::$story(super::Way::Bridge).await })+ }
+    };
+    (medplum {$($story:ident),+ $(,)?}) => {
+        stories!(@modelled old_medplum OldMedplum $($story)+);
+        stories!(@modelled medplum Medplum $($story)+);
+    };
+    (versions_only {$($story:ident),+ $(,)?}) => { stories!(@modelled versions_only VersionsOnly $($story)+); };
+    (@modelled $name:ident $model:ident $($story:ident)+) => {
+        mod $name { $(
+            #[tokio::test]
+            async fn $story() { super::$story(super::Way::BridgeTo(super::Model::$model)).await }
+        )+ }
     };
     (replicas {$($story:ident),+ $(,)?}) => {
         mod replicas { $(

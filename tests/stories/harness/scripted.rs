@@ -8,11 +8,10 @@ use axum::{
     http::{HeaderMap, Method, StatusCode},
     response::{IntoResponse, Response},
 };
-use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::{SinkExt, StreamExt};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
-use tokio_websockets::{Message, ServerBuilder};
+use tokio_websockets::Message;
 
 use super::*;
 
@@ -28,6 +27,10 @@ pub struct Script {
     pub greeting: Vec<Value>,
     /// The body of get-context.
     pub context: String,
+    /// The status of get-context, if not 200.
+    pub context_status: Option<u16>,
+    /// Every request gets 503, with this `Retry-After`.
+    pub retry_after: Option<&'static str>,
     /// Sent to the sockets while the next get-context is being answered.
     pub during_get: Vec<Value>,
     pub on_publish: Option<OnPublish>,
@@ -121,11 +124,16 @@ fn respond(script: &mut Script, method: &Method, path: &str, headers: &HeaderMap
         return Some(script.well_known.as_ref().map(Value::to_string).ok_or(StatusCode::NOT_FOUND).into_response());
     }
     script.authorizations.push(header("authorization").into());
-    if script.authorization.as_ref().is_some_and(|it| it != header("authorization")) {
+    if let Some(wait) = script.retry_after {
+        return Some((StatusCode::SERVICE_UNAVAILABLE, [("retry-after", wait)]).into_response());
+    } else if script.authorization.as_ref().is_some_and(|it| it != header("authorization")) {
         return Some((StatusCode::UNAUTHORIZED, format!("{} is no good", header("authorization"))).into_response());
     } else if method == Method::GET {
         std::mem::take(&mut script.during_get).iter().for_each(|frame| script.send(frame));
-        return Some(script.context.clone().into_response());
+        return Some(
+            (StatusCode::from_u16(script.context_status.unwrap_or(200)).unwrap(), script.context.clone())
+                .into_response(),
+        );
     } else if header("content-type") != "application/json" {
         let form: Form = form_urlencoded::parse(body).into_owned().collect();
         let kept = form.get("hub.channel.endpoint").filter(|_| !script.renews_with_new_endpoint).cloned();
@@ -152,9 +160,7 @@ fn upgrade(shared: Arc<Mutex<Script>>, request: &mut Request, path: String) -> R
     script.greeting.iter().for_each(|frame| sender.send(frame.to_string()).unwrap());
     script.sockets.insert(path, sender);
     drop(script);
-    let upgraded = hyper::upgrade::on(&mut *request);
-    tokio::spawn(async move {
-        let mut socket = ServerBuilder::new().serve(hyper_util::rt::TokioIo::new(upgraded.await.unwrap()));
+    accept_socket(request, async move |mut socket| {
         loop {
             tokio::select! {
                 biased;
@@ -168,12 +174,5 @@ fn upgrade(shared: Arc<Mutex<Script>>, request: &mut Request, path: String) -> R
                 },
             }
         }
-    });
-    let key = [request.headers()["sec-websocket-key"].as_bytes(), b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"].concat();
-    let accept = BASE64_STANDARD.encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, &key));
-    (
-        StatusCode::SWITCHING_PROTOCOLS,
-        [("connection", "upgrade"), ("upgrade", "websocket"), ("sec-websocket-accept", &accept)],
-    )
-        .into_response()
+    })
 }

@@ -59,6 +59,11 @@ impl Service {
         self.update(measurement(version, id)).await
     }
 
+    /// Like [`Self::measure`], with `merge`.
+    pub async fn merge(&self, version: &str, id: &str) -> Result<api::UpdateContentResponse, Status> {
+        self.update(api::UpdateContentRequest { merge: true, ..measurement(version, id) }).await
+    }
+
     pub async fn update(&self, request: api::UpdateContentRequest) -> Result<api::UpdateContentResponse, Status> {
         let request = self.request(api::UpdateContentRequest { hub: self.hub.clone(), ..request });
         Ok(soon(self.raw().update_content(request)).await?.into_inner())
