@@ -122,7 +122,7 @@ mod tests {
 
     use super::*;
 
-    /// Whether `ours` has all of `released`, with at most further subscribers.
+    /// Whether `ours` has all of `released`, with at most further members.
     fn extends(ours: &Value, released: &Value) -> bool {
         match (ours, released) {
             (Value::Object(ours), Value::Object(released)) => {

@@ -4,6 +4,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Reference, Resource, Systems, identifier::Standing};
 
+/// How many of a patient's identifiers count, record numbers first. A comparison takes the square of it.
+const MAX_NUMBERS: usize = 32;
+
 /// What tells a patient from another. Texts are held as digests, so it is small whatever the resource.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Person {
@@ -32,13 +35,21 @@ impl Person {
             let is_retired = it.standing == Standing::Retired;
             Some(Number { system: digest(&it.system), value: digest(&it.value)?, is_mrn, is_retired })
         });
+        let mut identifiers: Vec<_> = identifiers.collect();
+        identifiers.sort_by_key(|it| (!it.is_mrn, it.is_retired));
+        identifiers.truncate(MAX_NUMBERS);
         let (family, given) = patient.name();
         Self {
             id: id.and_then(|it| digest(it.id())),
-            identifiers: identifiers.collect(),
+            identifiers,
             birth_date: digest(&patient.string("birthDate")),
             name: digest(&format!("{family}\n{}", given.join("\n")).to_lowercase()),
         }
+    }
+
+    /// Whether it has the id of `other`, and nothing else to go by.
+    pub fn is_a_mention_of(&self, other: &Self) -> bool {
+        self.identifiers.is_empty() && self.birth_date.is_none() && self.name.is_none() && agree(self.id, other.id)
     }
 
     /// Whether the two are known to be different people.

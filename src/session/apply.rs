@@ -183,8 +183,10 @@ impl Session {
     }
 
     fn close_context(&mut self, anchor: &Reference, fate: Fate) {
-        if let Some((context, hearsay)) = self.remove_context(anchor).zip(self.hearsay.as_mut()) {
-            hearsay.remember(&context, fate);
+        match (self.remove_context(anchor), &mut self.hearsay) {
+            (Some(context), Some(hearsay)) => hearsay.remember(&context, fate),
+            (None, Some(hearsay)) if fate == Fate::Closed => hearsay.note_close(anchor),
+            _ => {}
         }
         self.replay.close(anchor);
     }

@@ -4,12 +4,14 @@ use std::{collections::HashSet, sync::Arc};
 
 use super::{Content, Open, Revisions, version::marks_of};
 use crate::{
-    fhir::{RawJson, Reference},
+    fhir::{Person, RawJson, Reference},
     protocol::{Entry, Event, Update},
 };
 
 /// Some applications make up a new patient id for every open.
 const MAX_EARLIER_OPENS: usize = 32;
+/// Of those after the first. A resume is not refused for want of room, so they must stay small.
+const MAX_EARLIER_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Debug)]
 pub struct Context {
@@ -61,11 +63,30 @@ impl Context {
     }
 
     pub(super) fn is_another_patients_than(&self, other: &Self) -> bool {
-        self.opens().any(|ours| other.opens().any(|theirs| ours.is_about_another_patient_than(theirs)))
+        let disowns = |one: &Self, another: &Self| another.people().into_iter().any(one.is_about_another_than());
+        disowns(self, other) && disowns(other, self)
+    }
+
+    /// The test of whether somebody is not its patient. A bare id stands for the patient that an open had under it.
+    pub(super) fn is_about_another_than(&self) -> impl Fn(&Person) -> bool {
+        let people = self.people();
+        move |person| {
+            !people.iter().any(|it| person.is_a_mention_of(it)) && people.iter().any(|it| it.is_another_than(person))
+        }
+    }
+
+    /// Its patient as its opens had it, less those that only mention another of them.
+    fn people(&self) -> Vec<&Person> {
+        let all = self.opens().filter_map(|it| it.patient.as_deref());
+        all.clone().filter(|person| !all.clone().any(|it| it != *person && person.is_a_mention_of(it))).collect()
     }
 
     pub(super) fn reopen(&mut self, open: Arc<Open>) {
+        let may_have_missed_updates = self.unseen == Unseen::Updates;
         self.set_version(open.event.version.clone());
+        if may_have_missed_updates {
+            self.revisions.note_gap();
+        }
         for (reference, entry) in open.event.entries().iter().filter_map(|it| Some((it.target.as_ref()?, it))) {
             let before = self.latest_open.event.entry_naming(reference).and_then(|it| it.resource.as_ref());
             if entry.resource.as_ref().is_some_and(|now| before.is_none_or(|it| !it.view().same_as(now.view()))) {
@@ -77,11 +98,12 @@ impl Context {
         let known: HashSet<_> = self.earlier_opens.iter().flat_map(|it| it.event.entries()).map(identity).collect();
         let is_patient_new = self.earlier_opens.iter().all(|it| it.patient != before.patient);
         if is_patient_new || before.event.entries().iter().any(|entry| !known.contains(&identity(entry))) {
-            // The first stays, since it says whose context this is.
-            if self.earlier_opens.len() == MAX_EARLIER_OPENS {
-                self.earlier_opens.remove(1);
-            }
             self.earlier_opens.push(before);
+        }
+        // The first stays, since it says whose context this is.
+        let later_bytes = |opens: &[Arc<Open>]| opens.iter().skip(1).map(|it| it.event.size()).sum::<usize>();
+        while self.earlier_opens.len() > MAX_EARLIER_OPENS || later_bytes(&self.earlier_opens) > MAX_EARLIER_BYTES {
+            self.earlier_opens.remove(1);
         }
     }
 

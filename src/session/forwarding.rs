@@ -1,8 +1,13 @@
 //! What a bridge checks before it posts a request, since the hub may check nothing.
 
-use super::{Rules, Session, Unseen, version::marks_of};
+use std::sync::Arc;
+
+use super::{
+    Rules, Session, Unseen,
+    version::{OpeningId, marks_of},
+};
 use crate::{
-    fhir::Reference,
+    fhir::{Person, Reference},
     protocol::{Action, Error, Event, Reason, Request},
 };
 
@@ -15,7 +20,35 @@ pub struct Suspension {
     pub is_unsupported: bool,
 }
 
+/// How things stood when an event was decided.
+#[derive(Clone, PartialEq)]
+pub struct Footing {
+    current: Option<Reference>,
+    /// What tells the opening of the event's anchor from another.
+    opening: Option<(Option<OpeningId>, Option<Arc<Person>>)>,
+}
+
 impl Session {
+    pub fn footing_of(&self, event: &Event) -> Footing {
+        let context = event.action().anchor().and_then(|anchor| self.context(anchor));
+        let opening = context.map(|it| (it.revisions.opening, it.latest_open.patient.clone()));
+        Footing { current: self.current.clone(), opening }
+    }
+
+    /// Whether posting `event` once more can undo nothing that a user has done since it was decided.
+    /// An update's version sees to that by itself.
+    pub fn may_post_again(&self, event: &Event, then: &Footing, was_accepted: bool, hub: Suspension) -> bool {
+        let now = self.footing_of(event);
+        match event.action() {
+            Action::Open(anchor) if now.current.as_ref() == Some(anchor) => !self.is_replaced_by(event),
+            Action::Open(_) => !was_accepted && now == *then,
+            Action::Close(_) if hub.is_unsupported => now.current.is_none() || now == *then,
+            Action::Close(_) => now.opening.is_none() || now.opening == then.opening,
+            Action::Notify if event.name.switches_context() => now.current.is_none() || now == *then,
+            _ => true,
+        }
+    }
+
     /// The event to post for `request`, unless the copy refuses it. What the copy cannot know is left to the hub.
     pub fn to_forward(&self, request: &Request, rules: &Rules, hub: Suspension) -> Result<Event, Error> {
         if let Some(echo) = self.resend_of(request) {

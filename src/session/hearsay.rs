@@ -57,6 +57,13 @@ impl Hearsay {
         });
     }
 
+    /// For the close of a context that is not in the copy.
+    pub fn note_close(&mut self, anchor: &Reference) {
+        for former in self.former.iter_mut().filter(|it| it.anchor == *anchor && it.fate == Fate::Unknown) {
+            (former.fate, former.is_latest_news) = (Fate::Closed, true);
+        }
+    }
+
     /// For when the hub is not heard, and anything may be opened again.
     pub fn lose_touch(&mut self) {
         self.knows_current = false;

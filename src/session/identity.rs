@@ -51,7 +51,8 @@ impl Guard<'_> {
     fn check_patients(&self, event: &Event, subject: Option<Person>) -> Result<(), Error> {
         let entries = event.entries().iter().filter(|entry| entry.has_key_for(ResourceType::PATIENT));
         let mut people = entries.map(|entry| entry.person(self.systems)).chain(subject);
-        if people.any(|person| self.context.opens().any(|open| open.is_about_another_than(&person))) {
+        let is_another = self.context.is_about_another_than();
+        if people.any(|person| is_another(&person)) {
             return Err(refusal(self.context_field(), "names another patient than the context was opened with"));
         }
         Ok(())

@@ -181,10 +181,11 @@ impl Session {
         context
     }
 
-    fn is_replaced_by(&self, open: &Event) -> bool {
+    pub(super) fn is_replaced_by(&self, open: &Event) -> bool {
         open.action().anchor().and_then(|anchor| self.context(anchor)).is_some_and(|context| {
             let open = Open::new(open.clone(), None, Some(&context.latest_open), &self.systems);
-            context.opens().any(|it| is_another_opening(it.patient.as_deref(), &context.revisions, &open))
+            open.patient.as_deref().is_some_and(context.is_about_another_than())
+                || is_another_opening(None, &context.revisions, &open)
         })
     }
 

@@ -40,7 +40,7 @@ pub use apply::{Applied, Effect};
 pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Environment};
 pub use content::Content;
 pub use context::{Context, Unseen};
-pub use forwarding::Suspension;
+pub use forwarding::{Footing, Suspension};
 use hearsay::Hearsay;
 use indexmap::IndexMap;
 pub use mirror::Fit;

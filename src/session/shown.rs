@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Open;
+use super::{IMPLIED, Open};
 use crate::fhir::{Person, Reference, ResourceType};
 
 /// It holds no part of the event, since a connection's memory is outside the budget.
@@ -15,14 +15,14 @@ pub struct Shown {
     patient: Option<Arc<Person>>,
     /// A digest of its entry's text, which most often settles a comparison.
     text: u64,
-    /// A digest of an encounter's or a study's identifiers.
+    /// A digest of its identifiers.
     identity: Option<u64>,
 }
 
 impl Shown {
     pub fn of(open: &Open, resource_type: ResourceType) -> Option<Self> {
         let entry = open.entry_for(resource_type)?;
-        let has_identity = [ResourceType::ENCOUNTER, ResourceType::STUDY].contains(&resource_type);
+        let has_identity = IMPLIED.contains(&resource_type);
         Some(Self {
             resource_type,
             anchor: entry.target.clone()?,
@@ -41,7 +41,10 @@ impl Shown {
         };
         keeps_the_patient
             && open.entry_for(self.resource_type).is_none_or(|entry| {
-                let is_alike = || self.identity.zip(entry.view().identity_digest()).is_none_or(|(a, b)| a == b);
+                let is_alike = || {
+                    !IMPLIED.contains(&self.resource_type)
+                        || entry.view().identity_digest().is_none_or(|it| Some(it) == self.identity)
+                };
                 entry.target.as_ref() == Some(&self.anchor)
                     && (self.text == xxh3_64(entry.json.text().as_bytes()) || is_alike())
             })

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use crate::{
     fhir::Reference,
     protocol::{Action, Error, Event, EventName, Fingerprint, Reason, RetryKey, SyncError},
-    session::{Accepted, Answer},
+    session::{Accepted, Answer, Footing},
 };
 
 const MAX_POSTINGS: usize = 1024;
@@ -29,6 +29,7 @@ pub struct Posting {
     pub event: Event,
     /// The connection that was live when it was first posted.
     pub connection: u64,
+    pub footing: Footing,
     pub posts: AtomicUsize,
     pub outcome: watch::Sender<Option<Outcome>>,
     fingerprint: Fingerprint,
@@ -51,7 +52,13 @@ impl Echoes {
         self.posting.lock().iter().find(|it| it.fingerprint == fingerprint).cloned()
     }
 
-    pub fn expect(&self, event: Event, fingerprint: Fingerprint, connection: u64) -> Result<Arc<Posting>, Error> {
+    pub fn expect(
+        &self,
+        event: Event,
+        footing: Footing,
+        fingerprint: Fingerprint,
+        connection: u64,
+    ) -> Result<Arc<Posting>, Error> {
         let mut posting = self.pruned();
         if let Some(twin) = posting.iter().find(|it| it.fingerprint == fingerprint) {
             return Ok(twin.clone());
@@ -62,6 +69,7 @@ impl Echoes {
         let new = Arc::new(Posting {
             event,
             connection,
+            footing,
             posts: AtomicUsize::new(0),
             outcome: watch::Sender::new(None),
             fingerprint,

@@ -42,10 +42,16 @@ impl Call<'_> {
         let mut was_accepted = false;
         loop {
             let connection = self.until_back().await?;
+            let is_repeat = self.posting.posts.load(Relaxed) > 0;
+            if is_repeat && self.posting.event.name.switches_context() {
+                let _ = self.subscription.catch_up().await;
+            }
             if let Some(outcome) = self.outcome() {
                 return self.conclude(outcome).await;
-            } else if was_accepted && self.would_switch_back() {
-                return Err(unknown_outcome());
+            } else if is_repeat && !self.may_post_again(was_accepted) {
+                return Err(Error::unavailable(
+                    "the session has moved on while the outcome is unknown, so this is not sent again; read the context to see",
+                ));
             }
             self.posting.posts.fetch_add(1, Relaxed);
             let posted = self.client.publish(&self.subscription.handle.address, body.clone());
@@ -87,10 +93,9 @@ impl Call<'_> {
         }
     }
 
-    /// A hub that remembers no requests would take an open again, though the user has moved on since.
-    fn would_switch_back(&self) -> bool {
-        let Action::Open(anchor) = self.posting.event.action() else { return false };
-        self.subscription.handle.read(|session| session.current().is_none_or(|current| current.anchor != *anchor))
+    fn may_post_again(&self, was_accepted: bool) -> bool {
+        let (Posting { event, footing, .. }, hub) = (&*self.posting, self.client.habits.lock().suspension);
+        self.subscription.handle.read(|session| session.may_post_again(event, footing, was_accepted, hub))
     }
 
     fn outcome(&self) -> Option<Outcome> {

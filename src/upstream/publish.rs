@@ -6,7 +6,7 @@ use super::{client::HubClient, echo::update_fingerprint, posting::post, refusal:
 use crate::{
     hub::new_id,
     protocol::{Action, Error, Event, Fingerprint, Origin, Reason, Request, RetryKey, SyncError},
-    session::{Accepted, Answer, Change, Session, is_surely_no_others},
+    session::{Accepted, Answer, Change, Footing, Session, Unseen, is_surely_no_others},
 };
 
 pub struct Publisher {
@@ -16,7 +16,7 @@ pub struct Publisher {
 
 /// What the copy makes of a request.
 enum Verdict {
-    Post(Event),
+    Post(Event, Footing),
     /// It is a retry.
     Answered(Answer),
 }
@@ -36,10 +36,12 @@ impl Publisher {
                 None => match self.decide(request, refused.as_ref().map(|(event, _)| event)).await? {
                     Verdict::Answered(answer) => return Ok(answer),
                     // Only a merge that has lost a race has anything new to post.
-                    Verdict::Post(event) => match refused.take_if(|(posted, _)| posted.version == event.version) {
-                        Some((_, refusal)) => return Err(self.explain(refusal.error, request)),
-                        None => echoes.expect(event, key.exact, connection)?,
-                    },
+                    Verdict::Post(event, footing) => {
+                        match refused.take_if(|(posted, _)| posted.version == event.version) {
+                            Some((_, refusal)) => return Err(self.explain(refusal.error, request)),
+                            None => echoes.expect(event, footing, key.exact, connection)?,
+                        }
+                    }
                 },
             };
             let event = posting.event.clone();
@@ -66,7 +68,7 @@ impl Publisher {
     /// The copy may be behind, so it catches up before it refuses, or posts again what was `refused`.
     async fn decide(&self, request: &Request, refused: Option<&Event>) -> Result<Verdict, Error> {
         let is_sure = |verdict: &Result<Verdict, Error>| match verdict {
-            Ok(Verdict::Post(event)) => refused.is_none_or(|it| it.version != event.version),
+            Ok(Verdict::Post(event, _)) => refused.is_none_or(|it| it.version != event.version),
             Ok(Verdict::Answered(_)) => true,
             Err(_) => false,
         };
@@ -114,13 +116,14 @@ impl Publisher {
                     "the hub does not send this event to the sidecar, so its outcome could not be known",
                 );
             }
+            let footing = session.footing_of(event);
             match session.to_forward(request, &handle.shared.settings.rules, habits.suspension) {
                 Err(error)
                     if error.reason == Reason::VersionConflict && session.may_be_remembered_by_the_hub(request) =>
                 {
-                    Ok(Verdict::Post(session.in_time(event.clone())))
+                    Ok(Verdict::Post(session.in_time(event.clone()), footing))
                 }
-                outcome => outcome.map(Verdict::Post),
+                outcome => outcome.map(|event| Verdict::Post(event, footing)),
             }
         })
     }
@@ -129,10 +132,18 @@ impl Publisher {
     fn explain(&self, error: Error, request: &Request) -> Error {
         let (Action::Update(anchor, _) | Action::Select(anchor, _)) = request.event.action() else { return error };
         let version = request.event.version.as_deref().unwrap_or_default();
-        let (is_seen, current) =
-            self.subscription.handle.read(|it| (it.context(anchor).is_some(), it.current().cloned()));
+        let (unseen, current) =
+            self.subscription.handle.read(|it| (it.context(anchor).map(|it| it.unseen), it.current().cloned()));
+        let is_out_of_sight =
+            unseen.is_none_or(|it| it == Unseen::Updates) && current.as_ref().is_none_or(|it| it.anchor != *anchor);
         let ours = match error.reason {
             Reason::WrongContext => return Error::wrong_context(request.origin),
+            Reason::VersionConflict if request.merge && is_out_of_sight => {
+                return Error::not_current(
+                    request.origin,
+                    "the hub shows what a merge needs only for the current context",
+                );
+            }
             Reason::VersionConflict => {
                 return Error::version_conflict(
                     request.origin,
@@ -142,7 +153,9 @@ impl Publisher {
             Reason::RejectedByHub if version.is_empty() || current.is_some_and(|it| it.anchor == *anchor) => {
                 return error;
             }
-            Reason::RejectedByHub if is_seen => Error::not_current(request.origin, "the hub does not take this there"),
+            Reason::RejectedByHub if unseen.is_some() => {
+                Error::not_current(request.origin, "the hub does not take this there")
+            }
             Reason::RejectedByHub => Error::not_open(request.origin),
             _ => return error,
         };

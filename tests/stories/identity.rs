@@ -6,6 +6,8 @@ stories!([memory, replicas] {
     a_patient_is_resumed_with_fewer_or_other_identifiers,
     a_prior_study_under_the_viewers_own_patient_id_is_the_same_patients,
     a_study_is_guarded_however_it_is_identified_and_whichever_open_brought_it,
+    a_patient_with_two_ids_is_named_by_either,
+    resumes_under_new_ids_do_not_fill_the_session,
     typed_numbers_are_right_or_empty,
     a_typed_number_agrees_with_any_identifier_in_json,
 });
@@ -105,4 +107,34 @@ async fn a_typed_number_agrees_with_any_identifier_in_json(way: Way) {
     hub.service().open(api::ContextResources { patient, ..Default::default() }).await.unwrap();
     let read = hub.service().context("").await.unwrap().unwrap().resources.unwrap().patient.unwrap();
     assert_eq!([&read.mrn, &read.identifiers[1].type_text], ["MRN-p1", "Site"]);
+}
+
+fn report_with_patient_id(id: &str) -> Value {
+    let mut open = open_report("r1", "p1");
+    let mut entries = open["event"]["context"].as_array_mut().unwrap().iter_mut();
+    entries.find(|it| it["key"] == "patient").unwrap()["resource"]["id"] = id.into();
+    open
+}
+
+async fn a_patient_with_two_ids_is_named_by_either(way: Way) {
+    let hub = way.start(&[]).await;
+    let mention = |id| json!({"key": "patient", "reference": {"reference": format!("Patient/{id}")}});
+    let by_reference = event("DiagnosticReport-open", json!([keyed("report", report("r1")), mention("p1")]));
+    for open in [report_with_patient_id("p1"), report_with_patient_id("7"), by_reference, report_with_patient_id("7")] {
+        hub.publish(&open).await;
+    }
+    for id in ["p1", "7"] {
+        hub.publish(&with(measure(&hub.version().await, "o1"), "/event/context/-", mention(id))).await;
+    }
+    let anothers = with(measure(&hub.version().await, "o1"), "/event/context/-", mention("8"));
+    hub.post(&anothers).await.refused(400, "IDENTITY_CHANGE", "another patient");
+}
+
+async fn resumes_under_new_ids_do_not_fill_the_session(way: Way) {
+    let hub = way.start(&["--max-session-bytes=1000000"]).await;
+    for id in 0..12 {
+        let open = report_with_patient_id(&id.to_string());
+        hub.publish(&with(open, "/event/context/-", keyed("other", bulky("o9", 200_000)))).await;
+    }
+    hub.publish(&measure(&hub.version().await, "o1")).await;
 }

@@ -332,3 +332,23 @@ async fn in_the_ira_profile_an_error_response_is_not_retried() {
     assert_eq!(hub.script().posted.len(), 1);
     assert!(["DiagnosticReport-select", "SyncError"].iter().all(|it| hub.script().forms[0]["hub.events"].contains(it)));
 }
+
+#[tokio::test]
+async fn a_close_or_an_open_is_not_posted_again_once_the_user_has_moved_on() {
+    for closes in [true, false] {
+        let failing_and_moving_on: OnPublish = Box::new(move |script, _| {
+            script.send(&close_report("r1"));
+            script.send(&open_report(if closes { "r1" } else { "r2" }, "p2"));
+            Some(503)
+        });
+        let hub =
+            ScriptedHub::start(Script { on_publish: Some(failing_and_moving_on), ..with_report("v1", &[]) }).await;
+        let bridge = hub.bridge(&[]);
+        let outcome = match closes {
+            true => bridge.service().close(REPORT).await.map(drop),
+            false => bridge.service().open(api::ContextResources { report: None, ..typed_report() }).await.map(drop),
+        };
+        outcome.refused(Code::Unavailable, "HUB_UNAVAILABLE", "moved on");
+        assert_eq!(hub.script().posted.len(), 1);
+    }
+}

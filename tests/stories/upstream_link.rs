@@ -189,3 +189,19 @@ async fn a_link_that_dies_silently_is_noticed_whatever_the_ping_interval() {
     proxy.set(Link::Silent);
     assert_eq!(stream.state().await, StreamState::Reconnecting);
 }
+
+#[tokio::test]
+async fn a_merge_never_overwrites_an_edit_from_before_the_bridge_joined() {
+    let hub = Way::Bridge.start(&[]).await;
+    let first = hub.publish_for_version(&open_report("r1", "p1")).await;
+    let correction = with(observation("o1"), "/valueQuantity/value", 9);
+    hub.publish(&update(&first, [put(correction.clone())])).await;
+    hub.publish(&open_patient("p1")).await;
+    let (service, (_, mut stream)) = (hub.service(), hub.service().follow(&[]).await);
+    service.merge(&first, "o2").await.refused(Code::FailedPrecondition, "CONTEXT_NOT_CURRENT", "merge");
+    hub.publish(&open_report("r1", "p1")).await;
+    while !matches!(stream.kind().await, Kind::Open(_)) {}
+    service.merge(&first, "o1").await.refused(Code::FailedPrecondition, "CONTENT_CONFLICT", "changed");
+    service.merge(&first, "o2").await.unwrap();
+    assert_eq!(hub.content().await[0], correction);
+}

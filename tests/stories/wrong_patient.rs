@@ -10,6 +10,7 @@ stories!([memory, replicas] {
     a_patient_whose_implied_open_was_refused_is_offered_again,
     a_resend_reaches_the_chart_that_refused_its_implied_open,
     a_chart_that_reconnects_ends_on_the_patient_that_came_back,
+    a_patient_with_the_same_id_and_other_identifiers_is_offered_again,
     a_joiner_is_sent_nothing_about_another_patient,
     a_joiner_gets_the_open_that_the_others_last_got,
     an_open_is_moved_past_the_latest_close_or_logout,
@@ -195,4 +196,15 @@ async fn a_refusal_while_nats_is_out_of_reach_is_told_once_it_is_back() {
     chart.next().await;
     proxy.set(Link::Up);
     assert_eq!(blame(&other.next().await)[..3], [&text(&open["id"]), "Patient-open", "chart"]);
+}
+
+async fn a_patient_with_the_same_id_and_other_identifiers_is_offered_again(way: Way) {
+    let hub = way.start(&[]).await;
+    let mut chart = hub.join(CHART).await;
+    for (id, system) in [("r1", "urn:oid:2.999.1"), ("r2", "urn:oid:2.999.2"), ("r3", "urn:oid:2.999.2")] {
+        let patient = with(patient("1"), "/identifier/0/system", system);
+        hub.publish(&event("DiagnosticReport-open", json!([keyed("report", report(id)), keyed("patient", patient)])))
+            .await;
+    }
+    assert_eq!(chart.story().await, ["Patient-open 1"; 2]);
 }

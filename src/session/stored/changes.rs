@@ -12,18 +12,18 @@ impl From<&Change> for format1::Change {
             Change::Event(accepted) => Self::Event(accepted.into()),
             Change::Resent => Self::Resent,
             Change::Evicted(anchor) => Self::Evicted(anchor.as_str().into()),
-            Change::Subscribed { subscriber: id, terms, channel } => {
-                Self::Subscribed { member: id.0.clone(), terms: terms.into(), channel: (*channel).into() }
+            Change::Subscribed { subscriber, terms, channel } => {
+                Self::Subscribed { member: subscriber.0.clone(), terms: terms.into(), channel: (*channel).into() }
             }
-            Change::Connected { subscriber: id, connection } => {
-                Self::Connected { member: id.0.clone(), connection: (*connection).into() }
+            Change::Connected { subscriber, connection } => {
+                Self::Connected { member: subscriber.0.clone(), connection: (*connection).into() }
             }
-            &Change::Confirmed { subscriber: ref id, position, acknowledges } => {
-                Self::Confirmed { member: id.0.clone(), position, acknowledges }
+            &Change::Confirmed { ref subscriber, position, acknowledges } => {
+                Self::Confirmed { member: subscriber.0.clone(), position, acknowledges }
             }
-            Change::Disconnected { subscriber: id } => Self::Disconnected { member: id.0.clone() },
-            Change::Unsubscribed { subscriber: id, reason } => {
-                Self::Unsubscribed { member: id.0.clone(), reason: reason.clone() }
+            Change::Disconnected { subscriber } => Self::Disconnected { member: subscriber.0.clone() },
+            Change::Unsubscribed { subscriber, reason } => {
+                Self::Unsubscribed { member: subscriber.0.clone(), reason: reason.clone() }
             }
             Change::Expired => Self::Expired,
         }
