@@ -11,8 +11,6 @@ use tonic::{
 type Sidecar = api::session_service_client::SessionServiceClient<Channel>;
 
 const ID: &str = "nodule-diameter";
-const FINDING: &str =
-    r#"{"status":"preliminary","code":{"text":"Nodule diameter"},"valueQuantity":{"value":12,"unit":"mm"}}"#;
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -56,10 +54,11 @@ async fn measure(sidecar: &mut Sidecar, topic: String, context: api::AnchorConte
     if !anchor.starts_with("DiagnosticReport/") || content.iter().any(|it| it.id == ID) {
         return Ok(());
     }
-    let put =
-        api::Resource { resource_type: "Observation".into(), id: ID.into(), json: FINDING.into(), full_url: "".into() };
-    let update =
-        api::UpdateContentRequest { topic, anchor, version_id, puts: vec![put], merge: true, ..Default::default() };
+    let r#type = api::MeasurementType::Diameter.into();
+    let size = api::Measurement { r#type, value: Some(12.0), unit: "mm".into(), ..Default::default() };
+    let concept = Some(api::Concept { text: "Nodule".into(), ..Default::default() });
+    let findings = vec![api::Finding { id: ID.into(), concept, measurements: vec![size], ..Default::default() }];
+    let update = api::UpdateContentRequest { topic, anchor, version_id, findings, merge: true, ..Default::default() };
     match sidecar.update_content(update.clone()).await {
         Ok(_) => println!("measured {}", update.anchor),
         Err(error) if error.code() == Code::Unavailable => return Err(error), // The next snapshot shows the outcome.

@@ -10,7 +10,10 @@ use serde_json::Value;
 
 use crate::{
     cluster::record::{self, Record},
-    fhir::{Person, RawJson},
+    fhir::{
+        Person, RawJson, Reference,
+        finding::{Reader, Release, Setting},
+    },
     hub::new_id,
     protocol::{
         Current, Event, EventLimits, Mode, Notice, Profile, Request, SubscriptionRequest, SyncError, compose,
@@ -23,12 +26,13 @@ use crate::{
 type Target = fn(&[u8]);
 
 /// By the names of their folders in `fuzz/seeds`.
-pub const TARGETS: [(&str, Target); 5] = [
+pub const TARGETS: [(&str, Target); 6] = [
     ("events", events),
     ("subscription_form", subscription_form),
     ("socket_frame", socket_frame),
     ("upstream_replies", upstream_replies),
     ("stored_records", stored_records),
+    ("findings", findings),
 ];
 
 const TOPIC: &str = "reading-room-7f3a";
@@ -98,6 +102,31 @@ fn stored_records(input: &[u8]) {
     }
     show(&session);
     run(&mut session, &Command::Expire, Profile::Standard);
+}
+
+/// Each line is a resource. What an Observation reads as must read the same once it is written over it.
+fn findings(input: &[u8]) {
+    let resources = lines(input).filter_map(|line| read_json(line).ok());
+    let named = |json: RawJson| Some((Reference::of(&json.view().object()?)?, json));
+    let resources: Vec<_> = resources.filter_map(named).collect();
+    let read = |among: &[(Reference, RawJson)], observation: &RawJson| {
+        let lookup = |name: &str| among.iter().rfind(|(it, _)| it.as_str() == name).map(|(_, json)| json);
+        Reader::new(&lookup, input.len()).finding(observation)
+    };
+    for (_, observation) in resources.iter().filter(|(it, _)| it.type_name() == "Observation") {
+        let Some(finding) = read(&resources, observation) else { continue };
+        for release in [Release::R4, Release::R5] {
+            let setting = Setting { release, patient: None, studies: &[] };
+            let written = finding.write(&setting, "u", "now", Some((observation, &finding)));
+            let again = RawJson::parse(written.observation.text()).unwrap();
+            let again = read(&[resources.clone(), written.selections].concat(), &again).unwrap();
+            assert_eq!((&again.concept, &again.measurements), (&finding.concept, &finding.measurements));
+            assert_eq!(
+                (&again.label, &again.body_site, &again.note),
+                (&finding.label, &finding.body_site, &finding.note)
+            );
+        }
+    }
 }
 
 fn lines(input: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -72,6 +72,27 @@ impl Writer {
         }
     }
 
+    /// From now on it sends a finding with nine measurements on an image, in place of an Observation with as many.
+    pub fn with_finding(mut self) -> Self {
+        let r#type = api::MeasurementType::LongAxis.into();
+        let size = api::Measurement { r#type, value: Some(12.5), unit: "mm".into(), ..Default::default() };
+        let line = api::Region { shape: "polyline".into(), coordinates: vec![299.5, 343.0, 314.0, 354.5] };
+        let image = api::ImageReference {
+            sop_instance_uid: "2.999.7.1.4.72".into(),
+            regions: vec![line],
+            ..Default::default()
+        };
+        self.request.puts.clear();
+        self.request.findings = vec![api::Finding {
+            id: "nodule".into(),
+            concept: Some(api::Concept { text: "Nodule".into(), ..Default::default() }),
+            measurements: vec![size; 9],
+            images: vec![image],
+            ..Default::default()
+        }];
+        self
+    }
+
     pub async fn update(&mut self, due: Instant) {
         let request = api::UpdateContentRequest { event_id: events::id(due), ..self.request.clone() };
         self.request.version_id = self.service.update_content(request).await.unwrap().into_inner().version_id;

@@ -36,7 +36,7 @@ impl Suite {
         macro_rules! measure {
             ($($name:ident),+) => { $(if stringify!($name).contains(only) { self.$name().await })+ };
         }
-        measure!(fan_out, latency, updates, large_report, bridge, nats, memory, scale, stall);
+        measure!(fan_out, latency, updates, finding, large_report, bridge, nats, memory, scale, stall);
     }
 
     pub async fn any_hub(&self, url: &str, server: Probe) {
@@ -82,6 +82,11 @@ impl Suite {
             let figures = self.cpu(async || [writers(topics, 50).await, apps(Server::relay(), topics).await]).await;
             compare(&format!("CPU per `UpdateContent`, {}", count(topics)), figures, "µs", "for the relay", 2.0);
         }
+    }
+
+    async fn finding(&self) {
+        let figures = self.cpu(async || [writers_that(Writer::with_finding, 1, 50).await, writers(1, 50).await]).await;
+        compare("CPU per `UpdateContent` with a finding", figures, "µs", "with JSON", 2.0);
     }
 
     async fn large_report(&self) {
@@ -205,13 +210,18 @@ async fn apps(server: Server, topics: usize) -> Side {
     Side { load: Load::of_apps(&server.url, topics).await, server, _behind: None }
 }
 
-/// Each session has a writer, three sockets and two streams.
 async fn writers(topics: usize, resources: usize) -> Side {
+    writers_that(|writer| writer, topics, resources).await
+}
+
+/// Each session has a writer, three sockets and two streams.
+async fn writers_that(adapt: fn(Writer) -> Writer, topics: usize, resources: usize) -> Side {
     let server = Server::sidecar(&[]);
     let (mut hub, mut sessions) = (Connection::to(&server.url).await, Vec::new());
     for _ in 0..topics {
         let mut session = Session::new();
-        session.writer = Some(Writer::open(services::connect(&server.grpc).await, &session.topic, resources).await);
+        session.writer =
+            Some(adapt(Writer::open(services::connect(&server.grpc).await, &session.topic, resources).await));
         session.add_sockets(&mut hub, 3).await;
         session.add_streams(&server.grpc, 2).await;
         sessions.push(session);

@@ -6,26 +6,25 @@ python -m grpc_tools.protoc -Iproto --python_out=examples/python --grpc_python_o
 python examples/python/measure.py
 """
 
-import json
 import os
 import time
 
-from fhircast.v1 import resource_pb2, session_pb2
+from fhircast.v1 import finding_pb2, session_pb2
 from fhircast.v1 import session_service_pb2 as api
 from fhircast.v1.session_service_pb2_grpc import SessionServiceStub
 
 import grpc
 
 ID = "nodule-diameter"
-FINDING = {"status": "preliminary", "code": {"text": "Nodule diameter"}, "valueQuantity": {"value": 12, "unit": "mm"}}
 
 
 def measure(sidecar: SessionServiceStub, topic: str, context: session_pb2.AnchorContext) -> None:
     if not context.anchor.startswith("DiagnosticReport/") or any(it.id == ID for it in context.content):
         return
-    put = resource_pb2.Resource(resource_type="Observation", id=ID, json=json.dumps(FINDING))
+    size = finding_pb2.Measurement(type=finding_pb2.MEASUREMENT_TYPE_DIAMETER, value=12, unit="mm")
+    nodule = finding_pb2.Finding(id=ID, concept=finding_pb2.Concept(text="Nodule"), measurements=[size])
     update = api.UpdateContentRequest(
-        topic=topic, anchor=context.anchor, version_id=context.version_id, puts=[put], merge=True
+        topic=topic, anchor=context.anchor, version_id=context.version_id, findings=[nodule], merge=True
     )
     try:
         sidecar.UpdateContent(update, timeout=15)

@@ -28,7 +28,7 @@ async fn main() -> Outcome<()> {
     hear([&mut reporting, &mut viewer]).await?;
 
     println!("\nThey measure a nodule in the viewer, and select the measurement in the report.");
-    viewer.publish("DiagnosticReport-update", json!([report, updates(observation("diameter", 12, "mm"))])).await?;
+    viewer.publish("DiagnosticReport-update", json!([report, updates(diameter(12))])).await?;
     hear([&mut reporting, &mut viewer]).await?;
     let selected = json!({"key": "select", "reference": {"reference": "Observation/diameter"}});
     reporting.publish("DiagnosticReport-select", json!([report, selected])).await?;
@@ -43,15 +43,24 @@ async fn main() -> Outcome<()> {
     };
     let api::AnchorContext { anchor, version_id, resources, content, .. } = session.contexts.pop().unwrap_or_default();
     let mrn = resources.and_then(|it| it.patient).unwrap_or_default().mrn;
-    say("service", format!("<- snapshot: {anchor}, MRN {mrn}, {} measurement", content.len()));
+    say("service", format!("<- snapshot: {anchor}, MRN {mrn}"));
+    for measurement in content.into_iter().filter_map(|it| it.finding).flat_map(|it| it.measurements) {
+        say("service", format!("   has {:?} = {} {}", measurement.r#type(), measurement.decimal, measurement.unit));
+    }
 
     println!("\nMeanwhile the radiologist corrects the diameter, so the service's version is stale.");
-    viewer.publish("DiagnosticReport-update", json!([report, updates(observation("diameter", 13, "mm"))])).await?;
+    viewer.publish("DiagnosticReport-update", json!([report, updates(diameter(13))])).await?;
     hear([&mut reporting, &mut viewer]).await?;
-    let puts = vec![api::Resource { json: observation("volume", 1150, "mm3").to_string(), ..Default::default() }];
+    let findings = vec![volume(1150.0)];
     say("service", "-> UpdateContent on its stale version, with merge".into());
-    let update =
-        api::UpdateContentRequest { topic: TOPIC.into(), anchor, version_id, puts, merge: true, ..Default::default() };
+    let update = api::UpdateContentRequest {
+        topic: TOPIC.into(),
+        anchor,
+        version_id,
+        findings,
+        merge: true,
+        ..Default::default()
+    };
     service.update_content(update).await?;
     say("service", "<- merged, since nobody has touched the volume".into());
     hear([&mut reporting, &mut viewer]).await?;
@@ -60,7 +69,8 @@ async fn main() -> Outcome<()> {
     let context = reporting.get_context().await?;
     for entry in context.pointer("/context/3/resource/entry").and_then(Value::as_array).into_iter().flatten() {
         let part = |path| entry.pointer(path).unwrap_or_default().to_string().replace('"', "");
-        let (value, unit) = (part("/resource/valueQuantity/value"), part("/resource/valueQuantity/unit"));
+        let (value, unit) =
+            (part("/resource/component/0/valueQuantity/value"), part("/resource/component/0/valueQuantity/unit"));
         say("reporting", format!("   has {} = {value} {unit}", part("/resource/id")));
     }
     reporting.publish("DiagnosticReport-close", opened()).await?;
@@ -102,8 +112,24 @@ fn opened() -> Value {
     ])
 }
 
-fn observation(id: &str, value: u32, unit: &str) -> Value {
-    json!({"resourceType": "Observation", "id": id, "valueQuantity": {"value": value, "unit": unit}})
+/// An application writes FHIR.
+fn diameter(millimetres: u32) -> Value {
+    json!({
+        "resourceType": "Observation", "id": "diameter", "status": "preliminary",
+        "code": {"text": "Nodule"}, "subject": {"reference": "Patient/p1"},
+        "component": [{
+            "code": {"coding": [{"system": "http://snomed.info/sct", "code": "81827009"}]},
+            "valueQuantity": {"value": millimetres, "unit": "mm"},
+        }],
+    })
+}
+
+/// A service does not.
+fn volume(cubic_millimetres: f64) -> api::Finding {
+    let r#type = api::MeasurementType::Volume.into();
+    let size = api::Measurement { r#type, value: Some(cubic_millimetres), unit: "mm3".into(), ..Default::default() };
+    let concept = Some(api::Concept { text: "Nodule".into(), ..Default::default() });
+    api::Finding { id: "volume".into(), concept, measurements: vec![size], ..Default::default() }
 }
 
 fn updates(resource: Value) -> Value {

@@ -11,7 +11,6 @@ import type { SubscribeResponse__Output as Item } from "./stubs/fhircast/v1/Subs
 import type { ProtoGrpcType } from "./stubs/session_service";
 
 const id = "nodule-diameter";
-const finding = { status: "preliminary", code: { text: "Nodule diameter" }, valueQuantity: { value: 12, unit: "mm" } };
 
 const options = { includeDirs: [`${import.meta.dirname}/../../proto`], defaults: true, enums: String };
 const api = loadPackageDefinition(loadSync("fhircast/v1/session_service.proto", options)) as unknown as ProtoGrpcType;
@@ -22,9 +21,10 @@ const updateContent = promisify(sidecar.updateContent.bind(sidecar));
 
 async function measure(topic: string, { anchor, versionId, content }: Context): Promise<void> {
   if (!anchor.startsWith("DiagnosticReport/") || content.some((it) => it.id === id)) return;
-  const puts = [{ resourceType: "Observation", id, json: JSON.stringify(finding) }];
+  const size = { type: "MEASUREMENT_TYPE_DIAMETER", value: 12, unit: "mm" } as const;
+  const findings = [{ id, concept: { text: "Nodule" }, measurements: [size] }];
   try {
-    await updateContent({ topic, anchor, versionId, puts, merge: true });
+    await updateContent({ topic, anchor, versionId, findings, merge: true });
     console.log("measured", anchor);
   } catch (caught) {
     const error = caught as ServiceError;

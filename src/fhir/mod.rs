@@ -1,6 +1,7 @@
 //! FHIR as far as the hub needs it: raw JSON, references, and typed views of R4 and R5 resources.
 
 mod draft;
+pub mod finding;
 mod identifier;
 mod json;
 mod numbers;

@@ -9,6 +9,8 @@ impl ResourceType {
     pub const ENCOUNTER: Self = Self("Encounter");
     pub const STUDY: Self = Self("ImagingStudy");
     pub const REPORT: Self = Self("DiagnosticReport");
+    pub const OBSERVATION: Self = Self("Observation");
+    pub const SELECTION: Self = Self("ImagingSelection");
 
     /// Finds a type by its name in any letter case.
     pub fn named(name: &str) -> Option<Self> {

@@ -52,6 +52,17 @@ impl ObjectWriter {
         }
     }
 
+    /// Writes nothing for an empty one, which FHIR's JSON does not allow.
+    pub fn text(self, name: &str, value: &str) -> Self {
+        self.optional(name, Some(value).filter(|it| !it.is_empty()))
+    }
+
+    /// Writes nothing for an empty one, which FHIR's JSON does not allow.
+    pub fn list(self, name: &str, items: impl IntoIterator<Item = RawJson>) -> Self {
+        let mut items = items.into_iter().peekable();
+        if items.peek().is_none() { self } else { self.raw(name, &array(items)) }
+    }
+
     /// A member that is an object, written in place.
     pub fn object(mut self, name: &str, write: impl FnOnce(Self) -> Self) -> Self {
         self.begin(name);

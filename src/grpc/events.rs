@@ -26,7 +26,7 @@ pub fn event(broadcast: &Broadcast, options: Options) -> api::SessionEvent {
 }
 
 fn kind(broadcast: &Broadcast, options: Options) -> Kind {
-    let Applied { event, opened, deleted, implied, resumed, .. } = &*broadcast.applied;
+    let Applied { event, opened, within, deleted, implied, resumed, .. } = &*broadcast.applied;
     let anchor = views::reference(event.action().anchor());
     let version_id = views::version(&event.version);
     match event.action() {
@@ -41,7 +41,7 @@ fn kind(broadcast: &Broadcast, options: Options) -> Kind {
             anchor,
             version_id,
             prior_version_id: views::version(&event.prior_version),
-            puts: views::content(update.puts(), options.omit_content),
+            puts: views::content(update.puts(), within.as_ref().map(|it| &it.event), options),
             deletes: views::references(deleted),
             other: other_items(event, "updates"),
         }),

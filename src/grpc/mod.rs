@@ -1,6 +1,8 @@
 //! The gRPC edge.
 
 mod events;
+mod field;
+mod findings;
 mod requests;
 mod resources;
 mod service;

@@ -2,14 +2,14 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::resources;
+use super::{findings, resources};
 use crate::{
     api,
     fhir::{RawJson, Reference, ResourceType, array},
     hub::{HubSettings, new_id},
     protocol::{
-        Error, Event, EventName, Fingerprint, Origin, Request, RetryKey, SyncError, Verb, checked_name, compose,
-        ensure_distinct,
+        Error, Event, EventName, Findings, Fingerprint, Origin, Request, RetryKey, SyncError, Verb, checked_name,
+        compose, ensure_distinct,
     },
 };
 
@@ -29,6 +29,10 @@ pub trait Publishing: prost::Message {
     fn merges(&self) -> bool {
         false
     }
+
+    fn findings(&self, _: Fingerprint, _: &HubSettings) -> Result<Option<Findings>, Error> {
+        Ok(None)
+    }
 }
 
 pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings) -> Result<Request, Error> {
@@ -41,6 +45,7 @@ pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings)
     };
     let Draft { name, context, version } = message.draft(fingerprint, settings)?;
     settings.events.check_context(&context)?;
+    let findings = message.findings(fingerprint, settings)?.map(Arc::new);
     // Two methods' requests may have the same bytes.
     let fingerprint = fingerprint.and(name.kind().as_bytes());
     let mut event = Event::new(id, SystemTime::now(), topic, name, context)?;
@@ -50,6 +55,7 @@ pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings)
         key: RetryKey { exact: fingerprint, by_value: None },
         origin: Origin::Grpc,
         merge: message.merges(),
+        findings,
     })
 }
 
@@ -88,8 +94,13 @@ impl Publishing for api::UpdateContentRequest {
         self.merge
     }
 
+    fn findings(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Option<Findings>, Error> {
+        let list = findings::read(&self.findings, fingerprint)?;
+        Ok((!list.is_empty() || !self.deletes.is_empty()).then_some(Findings { list, limits: settings.events }))
+    }
+
     fn draft(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {
-        settings.events.check_entries(self.puts.len() + self.deletes.len())?;
+        settings.events.check_entries(self.puts.len() + self.deletes.len() + self.findings.len())?;
         let (anchor_type, anchor) = anchor(&self.anchor)?;
         let puts = self.puts.iter().enumerate().map(|(index, put)| resources::put(index, put));
         let (puts, deletes) = (puts.collect::<Result<Vec<_>, _>>()?, references("deletes", &self.deletes)?);

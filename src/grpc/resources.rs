@@ -3,7 +3,7 @@
 //! Whichever it gave, the result is read back as any subscriber would read it. A typed field that
 //! then differs is an error, so no two parties can take one resource for two patients.
 
-use super::views;
+use super::{field::Field, views};
 use crate::{
     api,
     fhir::{Draft, Identifier, ObjectWriter, RawJson, Reference, Resource, ResourceType, Systems, array},
@@ -241,9 +241,6 @@ fn is_date_or_empty(text: &str) -> bool {
     whole.parse::<jiff::civil::Date>().is_ok_and(|date| date.to_string() == whole)
 }
 
-/// A message of a request, by the path that errors name it with.
-struct Field<'a>(std::fmt::Arguments<'a>);
-
 impl Field<'_> {
     fn resource(
         &self,
@@ -311,17 +308,5 @@ impl Field<'_> {
             "disagrees with json",
             identifiers(given).iter().all(|it| read.iter().any(|read| read.matches(it))),
         )
-    }
-
-    fn one_of(&self, name: &str, value: &str, codes: &[&str]) -> Result<(), Error> {
-        self.require(name, &format!("must be one of {}", codes.join(", ")), value.is_empty() || codes.contains(&value))
-    }
-
-    fn require(&self, name: &str, problem: &str, holds: bool) -> Result<(), Error> {
-        if holds { Ok(()) } else { Err(self.error(name, problem)) }
-    }
-
-    fn error(&self, name: &str, problem: &str) -> Error {
-        Error::invalid(format!("{}.{name} {problem}", self.0))
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     api::{self, subscribe_request::Target},
     hub::{Address, Hub},
     net::Peer,
-    protocol::{Error, Event, EventFilter, Origin, checked_name},
+    protocol::{self, Error, EventFilter, Origin, checked_name},
     session::Answer,
 };
 
@@ -55,12 +55,12 @@ impl<'a> Call<'a> {
         Ok(address)
     }
 
-    async fn publish(&mut self, message: &impl Publishing) -> Result<(Event, Answer), Error> {
+    async fn publish(&mut self, message: &impl Publishing) -> Result<(protocol::Request, Answer), Error> {
         let (hub, topic, _) = message.envelope();
         let hub = self.hub(hub)?;
         let address = self.address(hub, topic)?;
         let request = requests::read(message, address.topic.clone(), hub.settings())?;
-        Ok((request.event.clone(), hub.publish(&address, request).await?))
+        Ok((request.clone(), hub.publish(&address, request).await?))
     }
 
     async fn subscribe(&mut self, request: api::SubscribeRequest) -> Result<EventStream, Error> {
@@ -111,11 +111,11 @@ impl GrpcEdge {
         &self,
         action: &'static str,
         request: Request<impl Publishing>,
-        reply: impl FnOnce(&Event, Answer) -> T,
+        reply: impl FnOnce(&protocol::Request, Answer) -> T,
     ) -> Reply<T> {
         let (mut call, message) = Call::begin(self, action, request);
         let outcome = call.publish(&message).await;
-        call.end(outcome.map(|(event, answer)| reply(&event, answer)))
+        call.end(outcome.map(|(request, answer)| reply(&request, answer)))
     }
 }
 
@@ -136,45 +136,55 @@ impl SessionService for GrpcEdge {
     }
 
     async fn open_context(&self, request: Request<api::OpenContextRequest>) -> Reply<api::OpenContextResponse> {
-        let reply = |event: &Event, answer: Answer| api::OpenContextResponse {
-            event_id: event.id.to_string(),
-            anchor: views::reference(event.action().anchor()),
+        let reply = |sent: &protocol::Request, answer: Answer| api::OpenContextResponse {
+            event_id: sent.event.id.to_string(),
+            anchor: views::reference(sent.event.action().anchor()),
             version_id: views::version(&answer.version),
         };
         self.publish("open", request, reply).await
     }
 
-    async fn update_content(&self, request: Request<api::UpdateContentRequest>) -> Reply<api::UpdateContentResponse> {
-        let reply = |event: &Event, answer: Answer| api::UpdateContentResponse {
-            event_id: event.id.to_string(),
+    async fn update_content(
+        &self,
+        mut request: Request<api::UpdateContentRequest>,
+    ) -> Reply<api::UpdateContentResponse> {
+        // Output only, and unknown to a replica of the first release, which must see the same retry.
+        request.get_mut().puts.iter_mut().for_each(|put| put.finding = None);
+        let reply = |sent: &protocol::Request, answer: Answer| api::UpdateContentResponse {
+            event_id: sent.event.id.to_string(),
             version_id: views::version(&answer.version),
             prior_version_id: views::version(&answer.prior_version),
+            finding_ids: sent.findings.iter().flat_map(|it| &it.list).map(|it| it.finding.id.clone()).collect(),
         };
         self.publish("update", request, reply).await
     }
 
     async fn select_content(&self, request: Request<api::SelectContentRequest>) -> Reply<api::SelectContentResponse> {
-        let reply = |event: &Event, answer: Answer| api::SelectContentResponse {
-            event_id: event.id.to_string(),
+        let reply = |sent: &protocol::Request, answer: Answer| api::SelectContentResponse {
+            event_id: sent.event.id.to_string(),
             dropped: views::references(&answer.dropped),
         };
         self.publish("select", request, reply).await
     }
 
     async fn close_context(&self, request: Request<api::CloseContextRequest>) -> Reply<api::CloseContextResponse> {
-        self.publish("close", request, |event, _| api::CloseContextResponse { event_id: event.id.to_string() }).await
+        self.publish("close", request, |sent, _| api::CloseContextResponse { event_id: sent.event.id.to_string() })
+            .await
     }
 
     async fn report_sync_error(
         &self,
         request: Request<api::ReportSyncErrorRequest>,
     ) -> Reply<api::ReportSyncErrorResponse> {
-        self.publish("sync_error", request, |event, _| api::ReportSyncErrorResponse { event_id: event.id.to_string() })
-            .await
+        self.publish("sync_error", request, |sent, _| api::ReportSyncErrorResponse {
+            event_id: sent.event.id.to_string(),
+        })
+        .await
     }
 
     async fn publish_event(&self, request: Request<api::PublishEventRequest>) -> Reply<api::PublishEventResponse> {
-        self.publish("publish", request, |event, _| api::PublishEventResponse { event_id: event.id.to_string() }).await
+        self.publish("publish", request, |sent, _| api::PublishEventResponse { event_id: sent.event.id.to_string() })
+            .await
     }
 
     async fn list_sessions(&self, request: Request<api::ListSessionsRequest>) -> Reply<api::ListSessionsResponse> {

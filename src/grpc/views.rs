@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::findings::findings_of;
 use crate::{
     api,
     fhir::{RawJson, Reference, Resource, ResourceType, Systems},
@@ -28,7 +29,7 @@ pub fn snapshot(snapshot: &Snapshot, options: Options) -> api::Session {
 pub fn context(context: &Context, options: Options) -> api::AnchorContext {
     api::AnchorContext {
         version_id: version(&context.version),
-        content: content(context.content.iter(), options.omit_content),
+        content: content(context.content.iter(), Some(context.opened()), options),
         selection: references(&context.selection),
         ..opened(context.opened(), options.systems)
     }
@@ -44,15 +45,21 @@ pub fn opened(open: &Event, systems: &Systems) -> api::AnchorContext {
     }
 }
 
-pub fn content<'a>(puts: impl Iterator<Item = &'a Put>, omit_content: bool) -> Vec<api::Resource> {
-    let resource = |put: &Put| api::Resource {
+/// `open` is the latest of their context.
+pub fn content<'a>(puts: impl Iterator<Item = &'a Put>, open: Option<&Event>, options: Options) -> Vec<api::Resource> {
+    if options.omit_content {
+        return Vec::new();
+    }
+    let resource = |(put, finding): (&&Put, _)| api::Resource {
         resource_type: put.reference.type_name().into(),
         id: put.reference.id().into(),
         json: put.resource.text().into(),
         // `Type/id` is what a Bundle entry has when there is nowhere to fetch the resource from.
         full_url: put.full_url.as_deref().filter(|url| *url != put.reference.as_str()).unwrap_or_default().into(),
+        finding,
     };
-    puts.take_while(|_| !omit_content).map(resource).collect()
+    let puts: Vec<_> = puts.collect();
+    puts.iter().zip(findings_of(&puts, open)).map(resource).collect()
 }
 
 pub fn resources(event: &Event, systems: &Systems) -> api::ContextResources {

@@ -31,8 +31,7 @@ pub fn select_entries(selection: &[Reference], profile: Profile) -> Vec<RawJson>
 }
 
 pub fn updates_entry(bundle_id: &str, puts: &[Put], deletes: &[Reference]) -> RawJson {
-    let deletes = deletes.iter().map(|it| bundle_entry("DELETE", it, None).finish());
-    let entries = puts.iter().map(put_entry).chain(deletes).collect();
+    let entries = edit_entries(puts, deletes).collect();
     entry("updates", "resource", &bundle(Some(bundle_id), "transaction", entries))
 }
 
@@ -62,13 +61,13 @@ fn content_entry<'a>(content: impl Iterator<Item = &'a Put>) -> RawJson {
     entry("content", "resource", &bundle(None, "collection", entries.collect()))
 }
 
-/// The update with `puts` appended to its Bundle.
-pub fn append_puts(update: &Event, puts: &[Put]) -> Result<Event, Error> {
+/// The update with more entries in its Bundle.
+pub fn append_edits(update: &Event, puts: &[Put], deletes: &[Reference]) -> Result<Event, Error> {
     amend(update, "updates", |entry| {
         let members = entry.json.view().object()?;
         let bundle = members.object("resource")?;
         let sent = bundle.get("entry").map(Json::one_or_many).unwrap_or_default();
-        let entries = array(sent.into_iter().map(Json::to_raw).chain(puts.iter().map(put_entry)));
+        let entries = array(sent.into_iter().map(Json::to_raw).chain(edit_entries(puts, deletes)));
         let bundle = ObjectWriter::without(&bundle, &["entry"]).raw("entry", &entries).finish();
         Some(ObjectWriter::without(&members, &["resource"]).raw("resource", &bundle).finish())
     })
@@ -107,6 +106,10 @@ fn amend(event: &Event, key: &str, replace: impl Fn(&Entry) -> Option<RawJson>) 
     event.with_context(array(entries.filter_map(|it| if it.key == key { replace(it) } else { Some(it.json.clone()) })))
 }
 
+fn edit_entries(puts: &[Put], deletes: &[Reference]) -> impl Iterator<Item = RawJson> {
+    puts.iter().map(put_entry).chain(deletes.iter().map(|it| bundle_entry("DELETE", it, None).finish()))
+}
+
 fn put_entry(put: &Put) -> RawJson {
     bundle_entry("PUT", &put.reference, put.full_url.as_deref()).raw("resource", &put.resource).finish()
 }
@@ -117,8 +120,6 @@ fn bundle_entry(method: &str, reference: &Reference, full_url: Option<&str>) -> 
 }
 
 fn bundle(id: Option<&str>, bundle_type: &str, entries: Vec<RawJson>) -> RawJson {
-    let bundle =
-        ObjectWriter::default().string("resourceType", "Bundle").optional("id", id).string("type", bundle_type);
-    // FHIR's JSON has no empty arrays.
-    if entries.is_empty() { bundle } else { bundle.raw("entry", &array(entries)) }.finish()
+    let bundle = ObjectWriter::default().string("resourceType", "Bundle").optional("id", id);
+    bundle.string("type", bundle_type).list("entry", entries).finish()
 }

@@ -24,7 +24,7 @@ pub use error::{Error, Reason};
 pub use event::Event;
 pub use name::{EventFilter, EventName, Verb};
 pub use notice::Notice;
-pub use request::{EventLimits, Fingerprint, Origin, Request, RetryKey, read_json};
+pub use request::{EventLimits, Findings, Fingerprint, NewFinding, Origin, Request, RetryKey, read_json};
 pub use scope::{Access, Grant, Scopes};
 pub use subscription::{Mode, SubscriptionRequest};
 pub use sync_error::SyncError;

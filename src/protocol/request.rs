@@ -1,9 +1,11 @@
 //! A request to publish an event, whichever edge it came from.
 
+use std::sync::Arc;
+
 use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
 
 use super::{Action, Edit, Error, Event, EventName, Profile, Reason, Target, Verb, ensure_distinct, text};
-use crate::fhir::{Json, Object, Outline, RawJson, ResourceType};
+use crate::fhir::{Json, Object, Outline, RawJson, Reference, ResourceType, finding::Finding};
 
 #[derive(Clone, Copy, Debug)]
 pub struct EventLimits {
@@ -83,7 +85,7 @@ impl Fingerprint {
         xxh3_128_with_seed(bytes, self.0).into()
     }
 
-    pub fn to_uuid(self) -> std::sync::Arc<str> {
+    pub fn to_uuid(self) -> Arc<str> {
         let bytes = uuid::Uuid::from_u64_pair(self.0, self.1).into_bytes();
         uuid::Builder::from_random_bytes(bytes).into_uuid().to_string().into()
     }
@@ -132,6 +134,23 @@ pub struct Request {
     pub origin: Origin,
     /// An update may name an earlier version, if nothing that it changes has changed since.
     pub merge: bool,
+    /// Of a service's update. They are not in `event`, since they need the open context.
+    pub findings: Option<Arc<Findings>>,
+}
+
+#[derive(Debug)]
+pub struct Findings {
+    pub list: Vec<NewFinding>,
+    /// For the event with them in it.
+    pub limits: EventLimits,
+}
+
+#[derive(Debug)]
+pub struct NewFinding {
+    pub reference: Reference,
+    pub finding: Finding,
+    /// For its business identifier.
+    pub uuid: Arc<str>,
 }
 
 impl Request {
@@ -146,7 +165,7 @@ impl Request {
             check_ira(&event)?;
         }
         let key = RetryKey { exact: fingerprint(&event, &members), by_value: fingerprint_by_value(&event, &members) };
-        Ok(Self { key, event, origin: Origin::Fhircast, merge: false })
+        Ok(Self { key, event, origin: Origin::Fhircast, merge: false, findings: None })
     }
 }
 

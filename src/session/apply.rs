@@ -31,8 +31,10 @@ pub struct Applied {
     pub open: Option<Arc<Open>>,
     /// For an open, the context with the content that it resumes.
     pub opened: Option<Arc<Context>>,
+    /// For an update, the latest open of its context.
+    pub within: Option<Arc<Open>>,
     /// For an update, what its DELETEs named.
-    pub deleted: Vec<Reference>,
+    pub deleted: Box<[Reference]>,
     pub except: Option<SubscriberId>,
     /// The hub derived it from an open that its receivers did not ask for.
     pub implied: bool,
@@ -106,7 +108,8 @@ impl Session {
             current: self.current.clone(),
             open: None,
             opened: None,
-            deleted: Vec::new(),
+            within: None,
+            deleted: Box::default(),
             except: None,
             implied: false,
             resumed: false,
@@ -124,12 +127,14 @@ impl Session {
     fn apply_event(&mut self, accepted: &Accepted) -> Applied {
         let event = &accepted.event;
         self.position = self.position.saturating_add(1);
-        let mut deleted = Vec::new();
+        let (mut deleted, mut within) = (Vec::new(), None);
         match (event.action(), &event.name) {
             (Action::Open(anchor), _) => self.open_context(anchor, event),
             (Action::Close(anchor), _) => self.close_context(anchor, Fate::Closed),
             (Action::Update(anchor, update), _) => {
-                self.edit_context(anchor, |it| deleted = it.update(update, event));
+                self.edit_context(anchor, |it| {
+                    (deleted, within) = (it.update(update, event), Some(it.latest_open.clone()))
+                });
             }
             (Action::Select(anchor, selection), _) => {
                 self.edit_context(anchor, |it| it.selection.clone_from(selection))
@@ -151,7 +156,7 @@ impl Session {
         if let Some(key) = accepted.key {
             self.retries.remember(key, accepted.answer());
         }
-        Applied { deleted, except: accepted.except.clone(), ..self.published(event.clone()) }
+        Applied { within, deleted: deleted.into(), except: accepted.except.clone(), ..self.published(event.clone()) }
     }
 
     fn open_context(&mut self, anchor: &Reference, event: &Event) {

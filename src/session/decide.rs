@@ -71,6 +71,7 @@ impl Session {
             return Err(Error::version_missing(origin));
         }
         self.require_known(request, env)?;
+        let request = &*self.with_findings(request, env.rules.profile)?;
         let mut changes = Vec::new();
         let mut accepted = Accepted::new(self.in_time(self.completed(request)?));
         match request.event.action() {
@@ -135,7 +136,7 @@ impl Session {
         self.require_room(puts().map(Content::size_of).sum(), replaced.map(Content::size_of).sum(), env)?;
 
         if !implied.is_empty() {
-            *event = compose::append_puts(event, &implied)?;
+            *event = compose::append_edits(event, &implied, &[])?;
         }
         event.prior_version = context.version.clone();
         event.version = Some(new_version(context.revisions.opening, false, &(env.new_id)()));

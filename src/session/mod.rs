@@ -16,6 +16,7 @@ mod command;
 mod content;
 mod context;
 mod decide;
+mod findings;
 mod forwarding;
 mod hearsay;
 mod identity;

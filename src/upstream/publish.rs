@@ -59,7 +59,7 @@ impl Publisher {
         let handle = &self.subscription.handle;
         let event = failure.hub_event(new_id(), SystemTime::now(), handle.address.topic.clone(), Default::default());
         let key = RetryKey { exact: Fingerprint::of(event.id.as_bytes()), by_value: None };
-        let request = Request { event, key, origin: Origin::Grpc, merge: false };
+        let request = Request { event, key, origin: Origin::Grpc, merge: false, findings: None };
         if !matches!(tokio::time::timeout(self.client.settings.timeout, self.publish(&request)).await, Ok(Ok(_))) {
             handle.apply(&[Change::Event(Accepted::new(request.event))], SystemTime::now());
         }
@@ -116,12 +116,13 @@ impl Publisher {
                     "the hub does not send this event to the sidecar, so its outcome could not be known",
                 );
             }
-            let footing = session.footing_of(event);
-            match session.to_forward(request, &handle.shared.settings.rules, habits.suspension) {
+            let (rules, footing) = (&handle.shared.settings.rules, session.footing_of(event));
+            let request = &*session.with_findings(request, rules.profile)?;
+            match session.to_forward(request, rules, habits.suspension) {
                 Err(error)
                     if error.reason == Reason::VersionConflict && session.may_be_remembered_by_the_hub(request) =>
                 {
-                    Ok(Verdict::Post(session.in_time(event.clone()), footing))
+                    Ok(Verdict::Post(session.in_time(request.event.clone()), footing))
                 }
                 outcome => outcome.map(|event| Verdict::Post(event, footing)),
             }

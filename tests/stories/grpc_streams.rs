@@ -31,11 +31,18 @@ async fn a_stream_starts_with_a_snapshot_and_then_has_every_event(way: Way) {
         (TOPIC, "DiagnosticReport-update", REPORT)
     );
     assert_eq!((event.id, event.time.unwrap().to_string()), (text(&sent["id"]), "2026-03-01T09:00:00Z".into()));
+    let twelve = api::Measurement { value: Some(12.0), decimal: "12".into(), unit: "mm".into(), ..Default::default() };
     let added = api::Resource {
         resource_type: "Observation".into(),
         id: "o2".into(),
         json: observation("o2").to_string(),
         full_url: String::new(),
+        finding: Some(api::Finding {
+            id: "o2".into(),
+            status: "preliminary".into(),
+            measurements: vec![twelve],
+            ..Default::default()
+        }),
     };
     let expected = api::Update {
         anchor: REPORT.into(),

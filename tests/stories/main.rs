@@ -11,6 +11,8 @@ mod content;
 mod contexts;
 mod events;
 mod examples;
+mod findings_read;
+mod findings_written;
 mod grpc_calls;
 mod grpc_resources;
 mod grpc_streams;

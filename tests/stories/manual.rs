@@ -35,7 +35,9 @@ fn the_readmes_walk_through_works_as_written() {
         r#""mrn": "4438001""#,
         r#""accessionNumber": "GH339884""#,
         r#""studyInstanceUid": "2.999.1""#,
-        r#""resource":{"resourceType":"Observation","id":"o1","valueQuantity":{"value":12.50"#,
+        r#""subject":{"reference":"Patient/p1"}"#,
+        r#""valueQuantity":{"value":12.5,"unit":"mm""#,
+        r#""decimal": "12.5""#,
         "Code: Aborted",
         &format!(r#""current_version_id":"{}""#, version.unwrap_or("is missing")),
     ];
@@ -52,6 +54,24 @@ fn every_grpcurl_recipe_works_as_written() {
     for name in ["open", "update", "select", "close"].map(|verb| format!("DiagnosticReport-{verb}")) {
         assert!(printed.contains(&format!(r#""name": "{name}""#)), "no {name} in:\n{printed}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs grpcurl, which scripts/test installs"]
+async fn the_findings_page_shows_the_fhir_that_its_finding_becomes() {
+    let page = read("docs/findings.md");
+    let blocks = page.split("```json\n").skip(1).map(|it| it.split("```").next().unwrap());
+    let [finding, observation, selection] =
+        <[Value; 3]>::try_from(Vec::from_iter(blocks.map(|it| it.parse().unwrap()))).unwrap();
+    let hub = Hub::start(&["--profile=ira"]);
+    let _app = hub.join("SyncError").await;
+    let version = hub.publish_for_version(&open_report("r1", "p1")).await;
+    let request = json!({"topic": TOPIC, "anchor": REPORT, "version_id": version, "findings": [finding]}).to_string();
+    let method = "fhircast.v1.SessionService/UpdateContent";
+    output_of(Command::new("grpcurl").args(["-plaintext", "-d", &request, &hub.nodes[0].grpc, method]));
+    let mut content = hub.content().await;
+    content[0]["issued"] = observation["issued"].clone();
+    assert_eq!(content, [observation, selection]);
 }
 
 #[test]

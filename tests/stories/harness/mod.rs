@@ -1,7 +1,8 @@
 //! Starts sidecars, and plays the applications and services around them.
 
 mod app;
-pub mod fixtures;
+pub mod findings;
+mod fixtures;
 mod history;
 mod hub;
 mod issuer;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 pub use app::*;
 pub use fhircast_sidecar::api;
+pub use findings::*;
 pub use fixtures::*;
 pub use history::*;
 pub use hub::*;
