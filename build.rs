@@ -9,7 +9,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
 
     // The descriptors keep their source info, so that reflection shows the comments.
-    let descriptors = protox::compile(["fhircast/v1/session_service.proto"], ["proto"])?;
+    let descriptors =
+        protox::compile(["fhircast/v1/session_service.proto", "fhircast/v1/work_service.proto"], ["proto"])?;
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
 
     tonic_prost_build::configure().build_server(false).compile_fds(descriptors.clone())?;

@@ -14,7 +14,15 @@ if [[ "$(cat .tools/pins 2>/dev/null)" != "$pins" ]]; then
   echo "$pins" >.tools/pins
 fi
 
-# The examples' stubs, made as each example's first lines say.
+# The examples' stubs, made as each example says.
 python -m grpc_tools.protoc -Iproto --python_out=examples/python --pyi_out=examples/python \
   --grpc_python_out=examples/python --mypy_grpc_out=quiet:examples/python proto/fhircast/v1/*.proto
 npm run --prefix examples/typescript --silent stubs
+
+# Runs cargo on a copy of the Rust example with the protos, and with the versions in our Cargo.lock.
+cargo_on_the_example() {
+  mkdir -p .tools/example
+  cp -pr examples/rust/{Cargo.toml,build.rs,src} proto Cargo.lock .tools/example
+  CARGO_PROFILE_DEV_DEBUG=false cargo "$1" --manifest-path .tools/example/Cargo.toml \
+    --target-dir "${CARGO_TARGET_DIR:-target}" "${@:2}"
+}

@@ -40,6 +40,7 @@ mod server;
 mod session;
 mod telemetry;
 mod upstream;
+mod work;
 
 pub use config::{Settings, SettingsError};
 pub use server::Server;

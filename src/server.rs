@@ -8,12 +8,12 @@ use tokio::{
     sync::watch,
     time::{Instant, timeout_at},
 };
-use tokio_util::sync::DropGuard;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
     admin::{self, Blocker},
     auth::Authenticator,
-    cluster::Cluster,
+    cluster::{Cluster, Nats, NatsStore},
     config::{ListenerSettings, Settings},
     grpc::{self, GrpcEdge, Health},
     http::{self, HttpEdge},
@@ -21,6 +21,7 @@ use crate::{
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
     telemetry::{Budget, Metrics, flush_log},
     upstream::Upstream,
+    work::{MemoryStore, Store, Work},
 };
 
 /// A running sidecar. Dropping it closes its listeners; [`Server::shut_down`] also says goodbye.
@@ -28,11 +29,12 @@ pub struct Server {
     hub_url: Option<String>,
     grpc_address: String,
     admin_url: String,
-    hubs: Vec<Arc<Hub>>,
+    hubs: Vec<Arc<Work>>,
+    stop_work: CancellationToken,
     readiness: Arc<Readiness>,
     drain: Drain,
     shutdown_timeout: Duration,
-    _listeners: [DropGuard; 2],
+    _guards: [DropGuard; 3],
 }
 
 /// What `/readyz` and the gRPC health service say.
@@ -70,13 +72,30 @@ impl Server {
         let (drain, admin_drain, limits) = (Drain::default(), Drain::default(), settings.connections);
         let mut hubs = HashMap::new();
 
-        let cluster = settings.nats.map(Cluster::new);
+        let (nats, stop_work) = (settings.nats.map(Nats::new), CancellationToken::new());
+        // `upstream` is the hub's name, and is empty for our own.
+        let start_work = |hub: Arc<Hub>, upstream: &str, topics| {
+            let (systems, work) = (hub.settings().systems.clone(), settings.work.clone());
+            let store: Arc<dyn Store> = match nats.clone().filter(|_| !hub.settings().takes_caller_credentials) {
+                Some(nats) => Arc::new(NatsStore::new(nats, upstream, systems, work.retention)),
+                None => Arc::new(MemoryStore::default()),
+            };
+            Work::start(
+                hub,
+                if upstream.is_empty() { "default" } else { upstream },
+                work,
+                store,
+                topics,
+                stop_work.clone(),
+            )
+        };
+        let cluster = nats.clone().filter(|_| settings.http.is_some()).map(Cluster::new);
         let mut hub_url = None;
         if let Some((http, listener)) = settings.http.zip(http_listener) {
             let order = cluster.clone().map_or::<Arc<dyn Order>, _>(Arc::new(Memory), |cluster| cluster);
             let hub = Hub::start(settings.hub.clone(), budget.clone(), metrics.clone(), order);
+            hubs.insert(String::new(), start_work(hub.clone(), "", Vec::new()));
             cluster.iter().for_each(|cluster| cluster.start(&hub));
-            hubs.insert(String::new(), hub.clone());
             hub_url = Some(url(&listener.address, http.tls.is_some()) + &settings.fhircast.base_path);
             let authenticator = settings.tokens.map(Authenticator::new);
             let edge = HttpEdge {
@@ -104,10 +123,9 @@ impl Server {
             for state in ["live", "reconnecting"] {
                 metrics.upstream_links(&named.upstream.name, state);
             }
-            hubs.insert(
-                named.name,
-                Hub::start(named.hub, budget.clone(), metrics.clone(), Arc::new(Upstream::new(named.upstream))),
-            );
+            let name = named.upstream.name.clone();
+            let hub = Hub::start(named.hub, budget.clone(), metrics.clone(), Arc::new(Upstream::new(named.upstream)));
+            hubs.insert(named.name, start_work(hub, &name, named.topics));
         }
 
         let edge = GrpcEdge { hubs: hubs.clone(), bodies, metrics: metrics.clone() };
@@ -147,7 +165,8 @@ impl Server {
             hubs: hubs.into_values().collect(),
             readiness,
             shutdown_timeout: settings.shutdown_timeout,
-            _listeners: [drain.stop.clone().drop_guard(), admin_drain.stop.drop_guard()],
+            _guards: [drain.stop.clone().drop_guard(), admin_drain.stop.drop_guard(), stop_work.clone().drop_guard()],
+            stop_work,
             drain,
         })
     }
@@ -175,9 +194,10 @@ impl Server {
         self.drain.begin();
         self.readiness.set(Some("shutting down".into())).await;
         let _ = timeout_at(after(4), self.drain.calls.wait()).await;
-        self.hubs.iter().for_each(|hub| hub.end_connections());
+        self.stop_work.cancel();
+        self.hubs.iter().for_each(|it| it.hub.end_connections());
         let _ = timeout_at(after(6), self.drain.connections.wait()).await;
-        let _ = timeout_at(after(9), join_all(self.hubs.iter().map(|hub| hub.close()))).await;
+        let _ = timeout_at(after(9), join_all(self.hubs.iter().map(|it| it.close()))).await;
         flush_log();
     }
 }

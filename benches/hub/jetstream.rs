@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use async_nats::jetstream::{self, message::PublishMessage, stream};
+use async_nats::jetstream::{self, consumer::pull, message::PublishMessage, stream};
 use futures_util::StreamExt;
 use tempfile::TempDir;
 
@@ -42,6 +42,29 @@ impl Nats {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         replica
+    }
+
+    /// The same events through a work queue, each timed to its delivery to a worker that waits on a second connection.
+    pub async fn bare_queue(&self, per_second: f64, time: Duration) -> Outcome {
+        let connect = async || jetstream::new(async_nats::connect(&self.address).await.unwrap());
+        let (writer, reader) = (connect().await, connect().await);
+        let config = stream::Config {
+            name: "queue".into(),
+            retention: stream::RetentionPolicy::WorkQueue,
+            ..Default::default()
+        };
+        let workers = pull::Config { durable_name: Some("workers".into()), ..Default::default() };
+        let consumer = reader.create_stream(config).await.unwrap().create_consumer(workers).await.unwrap();
+        let (mut tasks, mut delays) = (consumer.messages().await.unwrap(), Vec::new());
+        let mut schedule = schedules(1, per_second, time).remove(0);
+        while let Some(due) = schedule.recv().await {
+            let stored = writer.publish("queue", events::open_or_close("bare", 0, due).into()).await.unwrap();
+            let task = tasks.next().await.unwrap().unwrap();
+            delays.push(due.elapsed());
+            task.ack().await.unwrap();
+            stored.await.unwrap();
+        }
+        Outcome::of(vec![(delays.len(), delays)], time, Duration::ZERO)
     }
 
     /// Conditional publishes of the same events, each timed to its delivery on a second connection.

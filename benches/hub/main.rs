@@ -11,6 +11,7 @@ mod relay;
 mod services;
 mod soak;
 mod suite;
+mod work;
 
 use std::time::Duration;
 

@@ -10,6 +10,7 @@ use crate::{
     load::{Load, Outcome, Session, sessions_of_apps},
     process::{Probe, Server},
     services::{self, Writer},
+    work,
 };
 
 /// Events a second at which each is over before the next is due.
@@ -36,7 +37,20 @@ impl Suite {
         macro_rules! measure {
             ($($name:ident),+) => { $(if stringify!($name).contains(only) { self.$name().await })+ };
         }
-        measure!(fan_out, latency, updates, finding, large_report, bridge, nats, memory, scale, stall);
+        measure!(
+            fan_out,
+            latency,
+            updates,
+            finding,
+            large_report,
+            bridge,
+            nats,
+            task_delay,
+            backlog,
+            memory,
+            scale,
+            stall
+        );
     }
 
     pub async fn any_hub(&self, url: &str, server: Probe) {
@@ -123,6 +137,36 @@ impl Suite {
             "for bare JetStream",
             2.0,
         );
+    }
+
+    async fn task_delay(&self) {
+        // An open, the end of its task and its close must all be over before the next is due.
+        let (rate, time) = (UNHURRIED / 4.0, self.time);
+        let in_memory = self.medians(async || {
+            [
+                work::delay_to_a_task(&Server::sidecar(&[]), rate, time).await,
+                work::delay_to_a_stream(&Server::sidecar(&[]), rate, time).await,
+            ]
+        });
+        compare("p50 from an open to its task", in_memory.await, "µs", "to a stream", 2.0);
+        let on_nats = self.medians(async || {
+            let nats = Nats::start().await;
+            let bare = nats.bare_queue(rate, time).await.p50;
+            [work::delay_to_a_task(&nats.replica(&[]).await, rate, time).await, bare]
+        });
+        compare("the same on NATS", on_nats.await, "µs", "for a bare work queue", 2.0);
+    }
+
+    async fn backlog(&self) {
+        let in_memory = async |waiting| work::cpu_per_task(&Server::sidecar(&[]), waiting).await;
+        let figures = self.medians(async || [in_memory(10_000).await, in_memory(1000).await]).await;
+        compare("CPU per task, 10,000 waiting", figures, "µs", "with 1,000", 1.0);
+        let on_nats = async |waiting| {
+            let nats = Nats::start().await;
+            work::cpu_per_task(&nats.replica(&[]).await, waiting).await
+        };
+        let figures = self.medians(async || [on_nats(10_000).await, on_nats(1000).await]).await;
+        compare("the same on NATS", figures, "µs", "with 1,000", 1.0);
     }
 
     async fn memory(&self) {

@@ -1,55 +1,49 @@
-// Adds a measurement to every report that is open, or opens, in FHIRCAST_TOPIC or else in any session.
+// Adds a measurement to every report. Run as many copies as you like, in this folder:
 //
-//   cd examples/typescript && npm ci && npm run stubs && npx tsx measure.ts
+//   npm ci && npm run stubs && npx tsx measure.ts
 
 import { setTimeout } from "node:timers/promises";
 import { promisify } from "node:util";
 import { credentials, loadPackageDefinition, status, type ServiceError } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
-import type { AnchorContext__Output as Context } from "./stubs/fhircast/v1/AnchorContext";
-import type { SubscribeResponse__Output as Item } from "./stubs/fhircast/v1/SubscribeResponse";
-import type { ProtoGrpcType } from "./stubs/session_service";
+import type { Finding } from "./stubs/fhircast/v1/Finding";
+import type { WorkResponse__Output as Item } from "./stubs/fhircast/v1/WorkResponse";
+import type { WorkTask__Output as Task } from "./stubs/fhircast/v1/WorkTask";
+import type { ProtoGrpcType } from "./stubs/work_service";
 
-const id = "nodule-diameter";
-
-const options = { includeDirs: [`${import.meta.dirname}/../../proto`], defaults: true, enums: String };
-const api = loadPackageDefinition(loadSync("fhircast/v1/session_service.proto", options)) as unknown as ProtoGrpcType;
+const includeDirs = ["proto", "../../proto"].map((it) => `${import.meta.dirname}/${it}`);
+const protos = loadSync("fhircast/v1/work_service.proto", { includeDirs, defaults: true, enums: String });
+const { WorkService } = (loadPackageDefinition(protos) as unknown as ProtoGrpcType).fhircast.v1;
 const address = process.env.FHIRCAST_ADDRESS ?? "127.0.0.1:50051";
-const limits = { "grpc.max_receive_message_length": 64 << 20 };
-const sidecar = new api.fhircast.v1.SessionService(address, credentials.createInsecure(), limits);
-const updateContent = promisify(sidecar.updateContent.bind(sidecar));
+const sidecar = new WorkService(address, credentials.createInsecure(), { "grpc.max_receive_message_length": 64 << 20 });
+const finishTask = promisify(sidecar.finishTask.bind(sidecar));
+const cannotHeal = ["INVALID_ARGUMENT", "PERMISSION_DENIED", "UNAUTHENTICATED", "FAILED_PRECONDITION", "UNIMPLEMENTED"];
 
-async function measure(topic: string, { anchor, versionId, content }: Context): Promise<void> {
-  if (!anchor.startsWith("DiagnosticReport/") || content.some((it) => it.id === id)) return;
+/** Your analysis goes here. The task has the patient, the studies and what has been found so far. */
+const analyse: (task: Task) => Promise<Finding[]> = () => {
   const size = { type: "MEASUREMENT_TYPE_DIAMETER", value: 12, unit: "mm" } as const;
-  const findings = [{ id, concept: { text: "Nodule" }, measurements: [size] }];
-  try {
-    await updateContent({ topic, anchor, versionId, findings, merge: true });
-    console.log("measured", anchor);
-  } catch (caught) {
-    const error = caught as ServiceError;
-    if (error.code === status.UNAVAILABLE) throw error; // The next snapshot shows whether it was applied.
-    console.log("not measured:", error.details);
-  }
-}
+  return Promise.resolve([{ concept: { text: "Nodule" }, measurements: [size] }]);
+};
 
-async function follow(items: AsyncIterable<Item>): Promise<void> {
-  let isLive = false;
-  let waiting: [string, Context][] = [];
-  for await (const { snapshot, event, status } of items) {
-    for (const context of snapshot?.contexts ?? []) waiting.push([snapshot!.topic, context]);
-    if (event?.open?.context) waiting.push([event.topic, event.open.context]);
-    if (status) isLive = status.state === "STREAM_STATE_LIVE";
-    if (status && !isLive) waiting = []; // It is stale. Fresh snapshots come before the next LIVE.
-    if (isLive) for (const [topic, context] of waiting.splice(0)) await measure(topic, context);
+async function handle(task: Task): Promise<void> {
+  try {
+    console.log((await finishTask({ taskId: task.id, findings: await analyse(task) }))?.outcome);
+  } catch (error) {
+    console.log("giving a task back:", String(error));
+    sidecar.releaseTask({ taskId: task.id }, () => {});
   }
 }
 
 for (;;) {
-  console.log("waiting for reports from", address);
-  const topic = process.env.FHIRCAST_TOPIC;
-  const stream = sidecar.subscribe({ ...(topic ? { topic } : { allTopics: true }), events: ["DiagnosticReport-open"] });
-  await follow(stream).catch((error: ServiceError) => console.log("subscribing again:", error.details));
-  stream.cancel();
+  try {
+    for await (const item of sidecar.work({ group: "measure", maxTasks: 4 }) as AsyncIterable<Item>) {
+      if (item.task) void handle(item.task);
+      if (item.status) console.log(item.status.state, item.status.detail);
+    }
+  } catch (caught) {
+    const error = caught as ServiceError;
+    if (cannotHeal.includes(status[error.code])) throw error;
+    console.log("calling again:", error.details);
+  }
   await setTimeout(1000);
 }

@@ -93,7 +93,7 @@ upstream:
 # Your chart must then include the template "fhircast-sidecar.configMap".
 upstreams: {}
 
-# Make all pods one hub, on NATS JetStream 2.11 or later.
+# Make all pods one hub, on NATS JetStream 2.11 or later. With upstream.url, they share work groups there.
 nats:
   urls: []
   # The stream's name, and the first token of every subject.

@@ -2,13 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::{
-    backlog::Superseded,
-    connection::{Connection, NatsSettings},
-    cursor::Cursor,
-    log::Log,
-    store::Kind,
-};
+use super::{backlog::Superseded, client::NatsSettings, connection::Connection, cursor::Cursor, log::Log, store::Kind};
 use crate::{protocol::Error, session::Change};
 
 enum Due {
@@ -37,6 +31,7 @@ impl Log {
                 self.checkpoint().await
             }
             Some(Due::End) => {
+                self.handle.settle_milestones().await?;
                 cursor.append(&nats.store, SystemTime::now(), vec![Change::Expired], None).await.map(drop)
             }
             None => Ok(()),

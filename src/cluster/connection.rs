@@ -9,7 +9,7 @@ use std::{
 };
 
 use async_nats::{
-    Client, ConnectOptions, ServerAddr,
+    Client,
     jetstream::{
         self, Context, ErrorCode,
         response::Response,
@@ -20,40 +20,13 @@ use tokio::time::sleep;
 
 use super::{
     Cluster,
+    client::{NatsSettings, REQUEST_TIMEOUT, require_safe},
     record::Sequence,
     store::{Kind, Store},
 };
 use crate::{delivery::Link, protocol::Error};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
-/// In an earlier cluster, several of the writers that expect one sequence can win.
-const OLDEST_SAFE_SERVER: (u32, u32) = (2, 11);
-
-pub struct NatsSettings {
-    pub servers: Vec<ServerAddr>,
-    pub login: Login,
-    pub tls: rustls::ClientConfig,
-    pub requires_tls: bool,
-    pub prefix: String,
-    /// How many servers hold the stream. `None` is three in a cluster, and else one.
-    pub copies: Option<usize>,
-    /// How long a replica may be out of touch and still find every record.
-    pub catch_up_window: Duration,
-    pub idle_timeout: Duration,
-}
-
-pub enum Login {
-    None,
-    Token(String),
-    Password {
-        user: String,
-        password: String,
-    },
-    Nkey(String),
-    /// The text of a `.creds` file.
-    Credentials(String),
-}
 
 /// The error is for a person to read.
 pub type ConnectionState = Result<Arc<Connection>, Arc<str>>;
@@ -85,28 +58,7 @@ impl NatsSettings {
         (self.idle_timeout + 2 * self.renewal_age()).max(2 * self.catch_up_window).max(Duration::from_secs(10))
     }
 
-    async fn connect(&self) -> Result<Client, String> {
-        let options = ConnectOptions::new()
-            .name(env!("CARGO_PKG_NAME"))
-            .tls_client_config(self.tls.clone())
-            .request_timeout(Some(REQUEST_TIMEOUT))
-            .connection_timeout(REQUEST_TIMEOUT)
-            .ping_interval(REQUEST_TIMEOUT)
-            .reconnect_delay_callback(|attempt| {
-                Duration::from_millis(fastrand::u64(..=100 * attempt.saturating_sub(1).min(10) as u64))
-            });
-        let options = if self.requires_tls { options.require_tls(true) } else { options.tls_optional() };
-        let options = match &self.login {
-            Login::None => options,
-            Login::Token(token) => options.token(token.clone()),
-            Login::Password { user, password } => options.user_and_password(user.clone(), password.clone()),
-            Login::Nkey(seed) => options.nkey(seed.clone()),
-            Login::Credentials(text) => options.credentials(text).map_err(|_| "its credentials cannot be read")?,
-        };
-        options.connect(self.servers.as_slice()).await.map_err(|error| error.to_string())
-    }
-
-    fn stream(&self, is_clustered: bool) -> Config {
+    fn stream(&self, copies: usize) -> Config {
         let all = |kind: Kind| kind.subject(&self.prefix, ">");
         Config {
             name: self.prefix.clone(),
@@ -117,7 +69,7 @@ impl NatsSettings {
             // A full stream must refuse a write, and not drop an acknowledged one.
             discard: DiscardPolicy::New,
             max_age: self.max_age(),
-            num_replicas: self.copies.unwrap_or(if is_clustered { 3 } else { 1 }),
+            num_replicas: copies,
             ..Config::default()
         }
     }
@@ -135,11 +87,11 @@ impl Cluster {
         while self.hub().is_some() {
             let outcome = match &connected {
                 Some((client, context)) => self.check(client, context).await,
-                None => match self.settings.connect().await {
+                None => match self.nats.client().await {
                     Ok(client) => {
                         let mut context = jetstream::new(client.clone());
                         context.set_timeout(REQUEST_TIMEOUT);
-                        connected = Some((client, context));
+                        connected = Some((client.clone(), context));
                         continue;
                     }
                     Err(cause) => Err(cause),
@@ -156,7 +108,7 @@ impl Cluster {
         }
         let (server, connection) = (client.server_info(), client.statistics().connects.load(Relaxed));
         require_safe(&server.version)?;
-        let info = prepare(context, self.settings.stream(server.cluster.is_some())).await?;
+        let info = prepare(context, self.nats.settings.stream(self.nats.copies(client))).await?;
         // The leader may be another server. Those that are too old do not say their version.
         require_safe(info.config.metadata.get("_nats.ver").map_or("2.10 or older", String::as_str))?;
         let leader = info.cluster.map(|it| it.leader.ok_or("the stream has no leader")).transpose()?;
@@ -166,12 +118,12 @@ impl Cluster {
             same.subjects.store(subjects, Relaxed);
             return Ok(same);
         }
-        let stream = context.get_stream_no_info(&self.settings.prefix).await.map_err(|error| error.to_string())?;
-        let store = Store { client: client.clone(), stream, prefix: self.settings.prefix.clone() };
+        let stream = context.get_stream_no_info(&self.nats.settings.prefix).await.map_err(|error| error.to_string())?;
+        let store = Store { client: client.clone(), stream, prefix: self.nats.settings.prefix.clone() };
         Ok(Arc::new(Connection {
             store,
             since: Instant::now(),
-            renewal_age: self.settings.renewal_age(),
+            renewal_age: self.nats.settings.renewal_age(),
             created,
             subjects: subjects.into(),
             connection,
@@ -219,13 +171,4 @@ async fn prepare(context: &Context, wanted: Config) -> Result<Info, String> {
         return Ok(info);
     }
     context.update_stream(raised).await.map_err(|error| format!("cannot update the stream: {error}"))
-}
-
-fn require_safe(version: &str) -> Result<(), String> {
-    let mut numbers = version.split('.').map_while(|number| number.parse().ok());
-    if numbers.next().zip(numbers.next()).is_some_and(|found| found >= OLDEST_SAFE_SERVER) {
-        return Ok(());
-    }
-    let (major, minor) = OLDEST_SAFE_SERVER;
-    Err(format!("its server is version {version}, whose compare-and-set is not safe; use {major}.{minor} or later"))
 }

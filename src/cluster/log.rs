@@ -22,7 +22,7 @@ use crate::{
     delivery::Link,
     hub::SessionHandle,
     protocol::{Error, Reason},
-    session::{Answer, Command, Decision, Session},
+    session::{Answer, Change, Command, Decision, Session},
 };
 
 /// How long a call may take, with its waits and its lost races.
@@ -98,6 +98,8 @@ impl Log {
             let cursor = self.cursor.lock().await;
             (cursor.base, cursor.sequence, self.handle.read(Session::clone))
         };
+        // What a checkpoint covers is never read again.
+        self.handle.settle_milestones().await?;
         let (nats, key, mut parts) = (self.connection()?, self.handle.address.key, Vec::new());
         let stored = async {
             for part in record::encode_session(&session)?.chunks(nats.store.capacity().min(1 << 20)) {
@@ -194,6 +196,9 @@ impl Log {
                 Ok(Decision { changes, answer }) if !changes.is_empty() => {
                     if cursor.sequence == 0 {
                         self.require_room_for_a_session(nats)?;
+                    }
+                    if matches!(changes.last(), Some(Change::Expired)) {
+                        self.handle.settle_its_end(now).await?;
                     }
                     if cursor.append(&nats.store, now, changes, None).await? {
                         return Ok(answer);

@@ -43,7 +43,9 @@ impl Cluster {
     }
 
     fn needs_maintenance(&self, log: &Log, nats: &Connection) -> bool {
-        log.needs_catching_up(nats) || log.needs_compaction(&self.settings, nats) || self.orphan(log, nats).is_some()
+        log.needs_catching_up(nats)
+            || log.needs_compaction(&self.nats.settings, nats)
+            || self.orphan(log, nats).is_some()
     }
 
     async fn maintain(&self, log: &Log, nats: &Connection) -> Result<(), Error> {
@@ -53,7 +55,7 @@ impl Cluster {
         while let Some(disconnect) = self.orphan(log, nats) {
             log.commit(&disconnect).await?;
         }
-        log.compact(&self.settings, nats).await
+        log.compact(&self.nats.settings, nats).await
     }
 
     /// The departure of a connection whose replica is gone.

@@ -6,12 +6,15 @@
 //!
 //! Each layer uses only those above it here:
 //!
-//! - [`record`] and [`store`]: the messages, and the stream that holds them. [`connection`] reaches it.
+//! - [`record`] and [`store`]: the messages, and the stream that holds them. [`client`] and [`connection`] reach it.
 //! - [`cursor`]: how far one session has been read, with its [`backlog`] of records that could go.
 //! - [`log`]: one session's commits and catching up. [`compaction`] keeps its storage bounded.
 //! - [`maintenance`], [`discovery`] and [`peers`]: the tasks that serve all sessions.
+//!
+//! Apart from those, [`work`] stores the work groups.
 
 mod backlog;
+mod client;
 mod compaction;
 mod connection;
 mod cursor;
@@ -22,14 +25,15 @@ mod peers;
 pub mod record;
 mod signal;
 mod store;
+mod work;
 
 use std::{
     sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
 
+pub use client::{Login, Nats, NatsSettings};
 use connection::{Connection, ConnectionState, require_connection};
-pub use connection::{Login, NatsSettings};
 use dashmap::DashMap;
 use discovery::Discovery;
 use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
@@ -37,6 +41,7 @@ use log::Log;
 use peers::Peers;
 use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+pub use work::NatsStore;
 
 use crate::{
     hub::{Hub, Interest, Order, Outcome, SessionHandle, SessionKey},
@@ -48,7 +53,7 @@ use crate::{
 const AT_ONCE: usize = 32;
 
 pub struct Cluster {
-    settings: NatsSettings,
+    nats: Arc<Nats>,
     hub: OnceLock<Weak<Hub>>,
     state: watch::Sender<ConnectionState>,
     /// One for each session that this replica follows.
@@ -61,9 +66,9 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn new(settings: NatsSettings) -> Arc<Self> {
+    pub fn new(nats: Arc<Nats>) -> Arc<Self> {
         Arc::new(Self {
-            settings,
+            nats,
             hub: OnceLock::new(),
             state: watch::Sender::new(Err("NATS has not been reached yet".into())),
             logs: DashMap::new(),

@@ -33,7 +33,7 @@ impl Cluster {
     /// Whether a replica has been silent for the whole window, all of which we could have heard it in.
     pub(super) fn is_gone(&self, process: u64, nats: &Connection) -> bool {
         let heard = self.peers.0.lock().get(&process).map_or(nats.since, |peer| nats.since.max(peer.heard));
-        heard.elapsed() >= self.settings.catch_up_window
+        heard.elapsed() >= self.nats.settings.catch_up_window
     }
 
     /// Speaks and listens until the hub closes, and then hands over what it has not finished.
@@ -49,7 +49,7 @@ impl Cluster {
         };
         let to_one = store.client.queue_subscribe(Signal::Adopt.subject(&store), "replicas".into());
         let mut messages = select(store.subscribe(Kind::Peers, "all.*").await?, to_one.await.map_err(failed)?);
-        let window = self.settings.catch_up_window;
+        let window = self.nats.settings.catch_up_window;
         let mut beats = tokio::time::interval((window / 5).min(Duration::from_secs(1)));
         beats.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         while self.hub().is_some() {

@@ -22,11 +22,12 @@ use crate::{
 const HEADROOM: usize = 1024;
 
 /// The error codes of JetStream that matter to a write.
-mod code {
+pub mod code {
     use super::ErrorCode;
 
-    /// The second is a cluster's answer while a rival's write is still under way.
-    pub const LOST_THE_RACE: [ErrorCode; 2] = [ErrorCode(10071), ErrorCode(10164)];
+    pub const WRONG_SEQUENCE: ErrorCode = ErrorCode(10071);
+    /// A cluster's answer while a rival's write is not through.
+    pub const RIVAL_UNDER_WAY: ErrorCode = ErrorCode(10164);
     pub const NO_ROOM: [ErrorCode; 3] = [ErrorCode(10002), ErrorCode(10023), ErrorCode(10077)];
     pub const TOO_LARGE: ErrorCode = ErrorCode(10054);
 }
@@ -66,7 +67,7 @@ pub struct Store {
 impl Store {
     /// The largest record or part.
     pub fn capacity(&self) -> usize {
-        self.client.max_payload().saturating_sub(HEADROOM).max(1)
+        capacity_of(&self.client)
     }
 
     /// Appends if the session's last record is `previous`. `None` says that it is not.
@@ -139,7 +140,7 @@ impl Store {
         match serde_json::from_slice(&reply.payload).map_err(|_| failed("its answer cannot be read"))? {
             Response::Ok(PublishAck { sequence, .. }) => Ok(Some(sequence)),
             Response::Err { error } => match error.error_code() {
-                code if code::LOST_THE_RACE.contains(&code) => Ok(None),
+                code::WRONG_SEQUENCE | code::RIVAL_UNDER_WAY => Ok(None),
                 code if code::NO_ROOM.contains(&code) => {
                     Err(Reason::LimitReached.because(format!("NATS has no room for this: {error}")))
                 }
@@ -152,6 +153,10 @@ impl Store {
     fn subject(&self, kind: Kind, key: SessionKey) -> String {
         kind.subject(&self.prefix, &key.to_hex())
     }
+}
+
+pub fn capacity_of(client: &Client) -> usize {
+    client.max_payload().saturating_sub(HEADROOM).max(1)
 }
 
 pub fn key_in(subject: &str) -> Option<SessionKey> {

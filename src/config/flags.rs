@@ -182,6 +182,15 @@ pub struct Limits {
     /// The most that all sessions, queues and requests hold together
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
     pub max_total_bytes: usize,
+    /// The most that the tasks of one hub's work groups hold
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = values::size)]
+    pub max_work_bytes: usize,
+    /// The most work groups of one hub
+    #[arg(long, value_name = "COUNT", default_value = "32", value_parser = values::count)]
+    pub max_work_groups: usize,
+    /// How long a work group outlasts its workers, and a task may stay unfinished
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::time)]
+    pub work_retention: Duration,
     /// The most connections on each listener
     #[arg(long, value_name = "COUNT", default_value = "50000", value_parser = values::count)]
     pub max_connections: usize,

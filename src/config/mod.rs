@@ -26,6 +26,7 @@ use crate::{
     protocol::{EventLimits, Profile},
     session::Rules,
     telemetry::{self, LogFormat, LogLevel},
+    work::WorkSettings,
 };
 
 /// Everything that a [`Server`](crate::Server) needs to start, already checked.
@@ -37,6 +38,7 @@ pub struct Settings {
     pub(crate) tokens: Option<TokenSettings>,
     pub(crate) hub: HubSettings,
     pub(crate) nats: Option<NatsSettings>,
+    pub(crate) work: WorkSettings,
     pub(crate) upstreams: Vec<NamedUpstream>,
     pub(crate) connections: ConnectionLimits,
     pub(crate) body_timeout: Duration,
@@ -120,9 +122,6 @@ impl Settings {
                 "reaches beyond loopback; set --jwks-url or --jwks-file, or else --allow-anonymous",
             );
         }
-        if !serves_a_hub && !flags.nats.nats_url.is_empty() {
-            problems.add("--nats-url", "cannot be used with --upstream, which leaves no hub of our own to share");
-        }
         if !listeners.grpc_addr.is_local() && access.grpc_client_ca.is_none() && !access.allow_anonymous_grpc {
             problems
                 .add("--grpc-addr", "reaches beyond loopback; set --grpc-client-ca, or else --allow-anonymous-grpc");
@@ -156,6 +155,11 @@ impl Settings {
             tokens,
             hub: hub(flags),
             nats: flags.nats.check(limits.idle_timeout, problems),
+            work: WorkSettings {
+                retention: limits.work_retention,
+                max_bytes: limits.max_work_bytes,
+                max_groups: limits.max_work_groups,
+            },
             upstreams: Vec::new(),
             connections: ConnectionLimits {
                 max_connections: limits.max_connections,
@@ -198,6 +202,7 @@ fn hub(Flags { behaviour, limits, nats, .. }: &Flags) -> HubSettings {
         max_lease: behaviour.max_lease,
         timing: Timing { heartbeat_interval: behaviour.heartbeat_interval, link_patience: nats.nats_catch_up_window },
         takes_caller_credentials: false,
+        is_upstream: false,
     }
 }
 

@@ -15,7 +15,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct NatsFlags {
-    /// Be one hub with every replica that uses these NATS servers; repeatable
+    /// Be one hub with every replica that uses these NATS servers, or with --upstream share work groups; repeatable
     #[arg(long, value_name = "URL", value_delimiter = ',', value_parser = url)]
     pub nats_url: Vec<Url>,
     /// The name of the stream and the first token of every subject

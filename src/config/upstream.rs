@@ -1,6 +1,6 @@
 //! The settings of one upstream hub: `--upstream` and its flags, or a table `[upstreams.NAME]`.
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{fs, path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 use url::Url;
@@ -13,7 +13,7 @@ use super::{
 use crate::{
     hub::HubSettings,
     net::{self, tls},
-    protocol::{EventFilter, Profile},
+    protocol::{EventFilter, Profile, checked_name},
     upstream::{ClientAuth, Credentials, OAuthClient, Secret, UpstreamSettings},
 };
 
@@ -76,6 +76,9 @@ pub struct UpstreamFlags {
     /// The events to subscribe to; by default those that the hub lists, or else the 3.0.0 catalog
     #[arg(long, value_name = "EVENTS", value_delimiter = ',')]
     upstream_events: Vec<String>,
+    /// A session that work groups and all_topics always cover; repeatable
+    #[arg(long, value_name = "TOPIC", value_delimiter = ',')]
+    upstream_topic: Vec<String>,
     /// The subscriber.name that the hub knows the sidecar by
     #[arg(long, value_name = "TEXT", default_value = "fhircast-sidecar")]
     upstream_subscriber_name: String,
@@ -92,6 +95,7 @@ pub struct NamedUpstream {
     pub name: String,
     pub upstream: UpstreamSettings,
     pub hub: HubSettings,
+    pub topics: Vec<Arc<str>>,
 }
 
 /// What an upstream's settings are checked with.
@@ -129,12 +133,21 @@ impl Checker<'_> {
         let events = self.problems.check(&format!("{prefix}events"), events);
         let identity =
             identity(&format!("{prefix}tls"), &flags.upstream_tls_cert, &flags.upstream_tls_key, self.problems);
+        let topics = match flags.upstream_topic.as_slice() {
+            [_, ..] if flags.upstream.is_none() => Err("needs an upstream hub; our own covers every session".into()),
+            [_, ..] if flags.upstream_forward_authorization => Err("cannot be used with forward-authorization".into()),
+            topics => topics.iter().map(|it| checked_name("it", it.trim()).map_err(|error| error.message)).collect(),
+        };
+        let topics = self.problems.check(&format!("{prefix}topic"), topics);
         let url = flags.upstream.clone()?;
         let tls = tls::client_config(flags.upstream_ca.as_deref(), identity.as_ref());
         let clients = tls.and_then(|tls| Ok((net::http_client(tls.clone())?, tls)));
         let (http, tls) = self.problems.check(&format!("{prefix}ca or tls-cert"), clients)?;
-        let mut hub =
-            HubSettings { takes_caller_credentials: flags.upstream_forward_authorization, ..self.hub.clone() };
+        let mut hub = HubSettings {
+            takes_caller_credentials: flags.upstream_forward_authorization,
+            is_upstream: true,
+            ..self.hub.clone()
+        };
         hub.rules.profile = flags.upstream_profile.unwrap_or(hub.rules.profile);
         let upstream = UpstreamSettings {
             name: if name.is_empty() { DEFAULT_NAME } else { name }.into(),
@@ -151,7 +164,7 @@ impl Checker<'_> {
             timeout: flags.upstream_timeout,
             ping_interval: self.ping_interval,
         };
-        Some(NamedUpstream { name: name.into(), upstream, hub })
+        Some(NamedUpstream { name: name.into(), upstream, hub, topics: topics? })
     }
 
     fn credentials(&mut self, flags: &UpstreamFlags, prefix: &str) -> Option<Credentials> {

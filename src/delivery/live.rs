@@ -5,7 +5,7 @@ use std::time::{Instant, SystemTime};
 use super::{AllTopicsStream, Ending, Environment, Link, Message, News, Socket, TopicStream, View, news::Published};
 use crate::{
     protocol::{Error, SyncError},
-    session::{Change, Command, ConnectionId, Departure, Effect, Rules, Session, SubscriberId},
+    session::{Change, Command, ConnectionId, Departure, Effect, Milestone, Rules, Session, SubscriberId},
 };
 
 const MAX_DEFERRED_REFUSALS: usize = 16;
@@ -44,6 +44,10 @@ impl LiveSession {
         &self.session
     }
 
+    pub fn take_milestones(&mut self) -> Vec<Milestone> {
+        self.session.take_milestones()
+    }
+
     /// Folds in changes that were decided at `at`.
     pub fn apply(&mut self, changes: &[Change], at: SystemTime, env: &Environment) -> Outgoing {
         let mut outgoing = Vec::with_capacity(self.slots.len());
@@ -53,7 +57,7 @@ impl LiveSession {
                     Effect::Broadcast(mut applied) => {
                         if self.slots.iter().all(|slot| matches!(slot.connection, Connection::Socket(_))) {
                             // Only streams are sent content, and sharing it would make the next update copy it.
-                            applied.opened = None;
+                            applied.context = None;
                         }
                         self.tell(None, &News::Event(&Published::new(applied)), env, &mut outgoing);
                     }

@@ -26,12 +26,12 @@ pub fn event(broadcast: &Broadcast, options: Options) -> api::SessionEvent {
 }
 
 fn kind(broadcast: &Broadcast, options: Options) -> Kind {
-    let Applied { event, opened, within, deleted, implied, resumed, .. } = &*broadcast.applied;
+    let Applied { event, context, within, deleted, implied, resumed, .. } = &*broadcast.applied;
     let anchor = views::reference(event.action().anchor());
     let version_id = views::version(&event.version);
     match event.action() {
         Action::Open(_) => {
-            let context = match opened {
+            let context = match context {
                 Some(context) => views::context(context, options),
                 None => views::opened(event, options.systems),
             };
@@ -51,9 +51,14 @@ fn kind(broadcast: &Broadcast, options: Options) -> Kind {
             selection: views::references(selection),
             other: other_items(event, "select"),
         }),
-        Action::Close(_) => {
-            Kind::Close(api::Close { anchor, resources: Some(views::resources(event, options.systems)) })
-        }
+        Action::Close(_) => Kind::Close(api::Close {
+            anchor,
+            resources: Some(views::resources(event, options.systems)),
+            context: context
+                .as_ref()
+                .filter(|_| options.closed_content)
+                .map(|it| views::context(it, Options::whole(options.systems))),
+        }),
         Action::Notify => notice(event),
     }
 }

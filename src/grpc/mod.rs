@@ -1,5 +1,6 @@
 //! The gRPC edge.
 
+mod call;
 mod events;
 mod field;
 mod findings;
@@ -9,6 +10,7 @@ mod service;
 mod status;
 mod stream;
 mod views;
+mod work;
 
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/fhircast.v1.rs"));
@@ -23,24 +25,30 @@ use axum::{
     middleware::{self, Next},
     response::Response,
 };
-use generated::session_service_server::{SERVICE_NAME, SessionServiceServer};
+use generated::{
+    session_service_server::{self, SessionServiceServer},
+    work_service_server::{self, WorkServiceServer},
+};
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
-    hub::{Hub, SessionKey},
+    hub::SessionKey,
     net::{BodyReader, Peer},
     protocol::Error,
     telemetry::Metrics,
+    work::Work,
 };
 
 type Audit = crate::telemetry::Audit<SessionKey>;
 
+const SESSIONS: &str = session_service_server::SERVICE_NAME;
+const WORK: &str = work_service_server::SERVICE_NAME;
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 pub struct GrpcEdge {
     /// By the name in a request's `hub` field. The default has the empty name.
-    pub hubs: HashMap<String, Arc<Hub>>,
+    pub hubs: HashMap<String, Arc<Work>>,
     pub bodies: BodyReader,
     pub metrics: Arc<Metrics>,
 }
@@ -51,7 +59,7 @@ pub struct Health(HealthReporter);
 impl Health {
     pub async fn set(&self, is_ready: bool) {
         let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
-        for service in ["", SERVICE_NAME] {
+        for service in ["", SESSIONS, WORK] {
             self.0.set_service_status(service, status).await;
         }
     }
@@ -65,7 +73,8 @@ impl GrpcEdge {
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-                .with_service_name(SERVICE_NAME)
+                .with_service_name(SESSIONS)
+                .with_service_name(WORK)
                 .with_service_name(tonic_health::pb::health_server::SERVICE_NAME)
         };
         let (reporter, health) = tonic_health::server::health_reporter();
@@ -73,10 +82,12 @@ impl GrpcEdge {
             Routes::new(health).add_service(reflection().build_v1()?).add_service(reflection().build_v1alpha()?);
         let edge = Arc::new(self);
         let sessions = SessionServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
-        let sessions = Router::new()
-            .route_service(&format!("/{SERVICE_NAME}/{{*method}}"), sessions)
+        let work = WorkServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
+        let ours = Router::new()
+            .route_service(&format!("/{SESSIONS}/{{*method}}"), sessions)
+            .route_service(&format!("/{WORK}/{{*method}}"), work)
             .route_layer(middleware::from_fn_with_state(edge, read_whole_request));
-        Ok((others.into_axum_router().merge(sessions), Health(reporter)))
+        Ok((others.into_axum_router().merge(ours), Health(reporter)))
     }
 }
 

@@ -43,6 +43,17 @@ pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings)
         }
         (_, _, id) => (checked_name("event_id", id)?, Fingerprint::of(&message.encode_to_vec())),
     };
+    read_as(message, id, fingerprint, topic, settings)
+}
+
+/// A request with the same `fingerprint` is a retry of it.
+pub fn read_as<M: Publishing>(
+    message: &M,
+    id: Arc<str>,
+    fingerprint: Fingerprint,
+    topic: Arc<str>,
+    settings: &HubSettings,
+) -> Result<Request, Error> {
     let Draft { name, context, version } = message.draft(fingerprint, settings)?;
     settings.events.check_context(&context)?;
     let findings = message.findings(fingerprint, settings)?.map(Arc::new);
@@ -96,7 +107,8 @@ impl Publishing for api::UpdateContentRequest {
 
     fn findings(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Option<Findings>, Error> {
         let list = findings::read(&self.findings, fingerprint)?;
-        Ok((!list.is_empty() || !self.deletes.is_empty()).then_some(Findings { list, limits: settings.events }))
+        let bytes = self.findings.iter().map(prost::Message::encoded_len).sum();
+        Ok((!list.is_empty() || !self.deletes.is_empty()).then_some(Findings { list, limits: settings.events, bytes }))
     }
 
     fn draft(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {

@@ -1,60 +1,25 @@
-//! The nine methods.
+//! The methods of `SessionService`.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use tonic::{Request, Response, Status};
+use tonic::Request;
 
 use super::{
-    Audit, GrpcEdge,
+    GrpcEdge,
+    call::{Call, Reply},
     generated::session_service_server::SessionService,
     requests::{self, Publishing},
-    status,
     stream::EventStream,
     views,
 };
 use crate::{
     api::{self, subscribe_request::Target},
-    hub::{Address, Hub},
-    net::Peer,
     protocol::{self, Error, EventFilter, Origin, checked_name},
     session::Answer,
 };
 
-type Reply<T> = Result<Response<T>, Status>;
-
-/// One call, from its hub and credential to its audit line.
-struct Call<'a> {
-    edge: &'a GrpcEdge,
-    authorization: Option<Arc<str>>,
-    audit: Audit,
-}
-
-impl<'a> Call<'a> {
-    fn begin<T>(edge: &'a GrpcEdge, action: &'static str, request: Request<T>) -> (Self, T) {
-        let authorization = request.metadata().get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
-        let who = request.extensions().get::<Peer>().map(|peer| peer.name.clone());
-        (Self { edge, authorization, audit: Audit { who, ..Audit::new("grpc", action) } }, request.into_inner())
-    }
-
-    fn end<T>(self, outcome: Result<T, Error>) -> Reply<T> {
-        self.audit.record(&self.edge.metrics, outcome.as_ref().err());
-        outcome.map(Response::new).map_err(|error| status::of(&error))
-    }
-
-    fn hub(&self, name: &str) -> Result<&'a Arc<Hub>, Error> {
-        self.edge
-            .hubs
-            .get(name)
-            .ok_or_else(|| Error::invalid("hub must be empty, or the name of a configured upstream hub"))
-    }
-
-    fn address(&mut self, hub: &Hub, topic: &str) -> Result<Address, Error> {
-        let address = Address::new(checked_name("topic", topic.trim())?, hub.credential(self.authorization.clone())?);
-        self.audit.session = Some(address.key);
-        Ok(address)
-    }
-
+impl Call<'_> {
     async fn publish(&mut self, message: &impl Publishing) -> Result<(protocol::Request, Answer), Error> {
         let (hub, topic, _) = message.envelope();
         let hub = self.hub(hub)?;
@@ -73,7 +38,15 @@ impl<'a> Call<'a> {
             Some(Target::AllTopics(true)) => hub.follow_all(events).await?,
             _ => return Err(Error::invalid("topic is required, or all_topics set to true")),
         };
-        Ok(EventStream::new(inbox, hub.settings().systems.clone(), request.omit_content))
+        Ok(EventStream::new(inbox, hub.settings().systems.clone(), request.omit_content, request.closed_content))
+    }
+
+    /// The topic and the name of a join.
+    fn joiner(&mut self, hub: &str, topic: &str, name: &str) -> Result<(Arc<str>, Arc<str>), Error> {
+        let hub = self.hub(hub)?;
+        hub.require_one_view("joining a session")?;
+        let name = Some(name.trim()).filter(|it| !it.is_empty()).map(|it| checked_name("name", it)).transpose()?;
+        Ok((self.address(hub, topic)?.topic, name.unwrap_or_default()))
     }
 
     async fn get_context(&mut self, request: api::GetContextRequest) -> Result<api::GetContextResponse, Error> {
@@ -84,7 +57,7 @@ impl<'a> Call<'a> {
             Some((_, anchor)) => session.require_open(anchor, Origin::Grpc).map(|_| session.context(anchor).cloned()),
             None => Ok(session.current().cloned()),
         });
-        let options = views::Options { systems: &hub.settings().systems, omit_content: false };
+        let options = views::Options::whole(&hub.settings().systems);
         Ok(api::GetContextResponse { context: found.await??.map(|context| views::context(&context, options)) })
     }
 
@@ -185,6 +158,26 @@ impl SessionService for GrpcEdge {
     async fn publish_event(&self, request: Request<api::PublishEventRequest>) -> Reply<api::PublishEventResponse> {
         self.publish("publish", request, |sent, _| api::PublishEventResponse { event_id: sent.event.id.to_string() })
             .await
+    }
+
+    async fn join_session(&self, request: Request<api::JoinSessionRequest>) -> Reply<api::JoinSessionResponse> {
+        let (mut call, api::JoinSessionRequest { hub, topic, name, ttl_seconds }) = Call::begin(self, "join", request);
+        let outcome = async {
+            let (topic, name) = call.joiner(&hub, &topic, &name)?;
+            call.work(&hub)?.join(topic, name, (ttl_seconds > 0).then(|| Duration::from_secs(ttl_seconds.into()))).await
+        };
+        let outcome = outcome.await;
+        call.end(outcome.map(|()| api::JoinSessionResponse {}))
+    }
+
+    async fn leave_session(&self, request: Request<api::LeaveSessionRequest>) -> Reply<api::LeaveSessionResponse> {
+        let (mut call, api::LeaveSessionRequest { hub, topic, name }) = Call::begin(self, "leave", request);
+        let outcome = async {
+            let (topic, name) = call.joiner(&hub, &topic, &name)?;
+            call.work(&hub)?.leave(topic, name).await
+        };
+        let outcome = outcome.await;
+        call.end(outcome.map(|()| api::LeaveSessionResponse {}))
     }
 
     async fn list_sessions(&self, request: Request<api::ListSessionsRequest>) -> Reply<api::ListSessionsResponse> {

@@ -17,7 +17,7 @@ use tonic::Status;
 use super::{events, status, views};
 use crate::{
     api::{self, subscribe_response::Item},
-    delivery::{Ending, Link},
+    delivery::Ending,
     fhir::Systems,
     hub::{Delivery, Inbox},
 };
@@ -27,27 +27,30 @@ pub struct EventStream {
     inbox: Option<Inbox>,
     systems: Arc<Systems>,
     omit_content: bool,
+    closed_content: bool,
 }
 
 impl EventStream {
-    pub fn new(inbox: Inbox, systems: Arc<Systems>, omit_content: bool) -> Self {
-        Self { inbox: Some(inbox), systems, omit_content }
+    pub fn new(inbox: Inbox, systems: Arc<Systems>, omit_content: bool, closed_content: bool) -> Self {
+        Self { inbox: Some(inbox), systems, omit_content, closed_content }
     }
 
     fn encode(&self, delivery: Delivery) -> Option<Encoded> {
         let encode = |item| Bytes::from(api::SubscribeResponse { item: Some(item) }.encode_to_vec());
-        let options = views::Options { systems: &self.systems, omit_content: self.omit_content };
+        let options = views::Options {
+            systems: &self.systems,
+            omit_content: self.omit_content,
+            closed_content: self.closed_content,
+        };
         Some(Encoded(match delivery {
             Delivery::Event { event, .. } => {
-                event.protobuf(self.omit_content, || encode(Item::Event(events::event(&event, options))))
+                let has_content =
+                    if event.applied.event.name.is_ending() { self.closed_content } else { !self.omit_content };
+                event.protobuf(has_content, || encode(Item::Event(events::event(&event, options))))
             }
             Delivery::Snapshot(snapshot) => encode(Item::Snapshot(views::snapshot(&snapshot, options))),
             Delivery::Status(link) => {
-                let (state, detail) = match link {
-                    Link::Live => (api::StreamState::Live, String::new()),
-                    Link::Down(why) => (api::StreamState::Reconnecting, why.to_string()),
-                };
-                encode(Item::Status(api::StreamStatus { state: state.into(), detail }))
+                encode(Item::Status(views::status(&link, self.inbox.as_ref()?.follows_nothing())))
             }
             Delivery::Confirmation(_) | Delivery::End(_) => return None,
         }))

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::findings::findings_of;
 use crate::{
     api,
+    delivery::Link,
     fhir::{RawJson, Reference, Resource, ResourceType, Systems},
     hub::Summary,
     protocol::{Entry, Event, Put},
-    session::{Channel, Context, Snapshot, Subscriber},
+    session::{Channel, Context, Snapshot, Subscriber, Unseen},
 };
 
 /// What a stream or a call is shown.
@@ -16,6 +17,23 @@ use crate::{
 pub struct Options<'a> {
     pub systems: &'a Systems,
     pub omit_content: bool,
+    pub closed_content: bool,
+}
+
+impl<'a> Options<'a> {
+    pub fn whole(systems: &'a Systems) -> Self {
+        Self { systems, omit_content: false, closed_content: true }
+    }
+}
+
+/// `is_idle` is for a stream of all sessions, while there are none that it could have.
+pub fn status(link: &Link, is_idle: bool) -> api::StreamStatus {
+    let (state, detail) = match link {
+        Link::Live if is_idle => (api::StreamState::Live, "no session of the upstream hub is joined; call JoinSession"),
+        Link::Live => (api::StreamState::Live, ""),
+        Link::Down(why) => (api::StreamState::Reconnecting, &**why),
+    };
+    api::StreamStatus { state: state.into(), detail: detail.into() }
 }
 
 pub fn snapshot(snapshot: &Snapshot, options: Options) -> api::Session {
@@ -31,6 +49,7 @@ pub fn context(context: &Context, options: Options) -> api::AnchorContext {
         version_id: version(&context.version),
         content: content(context.content.iter(), Some(context.opened()), options),
         selection: references(&context.selection),
+        content_incomplete: context.unseen != Unseen::Nothing,
         ..opened(context.opened(), options.systems)
     }
 }

@@ -26,14 +26,14 @@ pub struct Broadcast {
 #[derive(PartialEq)]
 enum Form {
     Frame { spelling: Arc<str> },
-    Protobuf { omit_content: bool },
+    Protobuf { has_content: bool },
 }
 
 impl Broadcast {
     pub(super) fn new(applied: Arc<Applied>, env: &Environment, metrics: &Metrics) -> Arc<Self> {
         let size = applied.event.size();
-        let resumed = applied.opened.as_ref().map_or(0, |context| context.content.size());
-        let memory = GaugeShare::new(&metrics.queued_bytes, size + resumed);
+        let content = applied.context.as_ref().map_or(0, |context| context.content.size());
+        let memory = GaugeShare::new(&metrics.queued_bytes, size + content);
         Arc::new(Self { applied, arrived: env.now, queued: env.instant, size, encodings: Mutex::default(), memory })
     }
 
@@ -44,8 +44,8 @@ impl Broadcast {
     }
 
     /// The gRPC message, which the first stream to need it encodes.
-    pub fn protobuf(&self, omit_content: bool, encode: impl FnOnce() -> Bytes) -> Bytes {
-        self.encoded(Form::Protobuf { omit_content }, encode)
+    pub fn protobuf(&self, has_content: bool, encode: impl FnOnce() -> Bytes) -> Bytes {
+        self.encoded(Form::Protobuf { has_content }, encode)
     }
 
     fn encoded(&self, form: Form, encode: impl FnOnce() -> Bytes) -> Bytes {

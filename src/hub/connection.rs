@@ -48,6 +48,11 @@ impl Inbox {
         Poll::Ready(next)
     }
 
+    /// Whether it is a stream of every session, on an upstream hub of which none is joined.
+    pub fn follows_nothing(&self) -> bool {
+        self.handle.is_none() && self.hub.covers_nothing()
+    }
+
     /// For a connection that can take nothing now, but must learn that it has been ended.
     pub fn poll_ending(&self, context: &mut Context<'_>) -> Poll<Ending> {
         self.queue.poll_ending(context)

@@ -2,7 +2,10 @@
 
 use std::{
     cell::RefCell,
-    sync::{Arc, atomic::AtomicUsize},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
     time::{Instant, SystemTime},
 };
 
@@ -12,7 +15,7 @@ use super::{Address, Delivery, Shared, new_id, queue::Queue, queues::Queues, rat
 use crate::{
     delivery::{self, Connection, Link, LiveSession, Outgoing},
     protocol::{Error, Reason},
-    session::{Answer, Change, Command, ConnectionId, Decision, Environment, Session},
+    session::{Answer, Change, Command, ConnectionId, Decision, Environment, Milestone, MilestoneKind, Session},
     telemetry::GaugeShare,
 };
 
@@ -24,6 +27,9 @@ pub struct SessionHandle {
     pub(super) last_used: Mutex<Instant>,
     /// Held while its due commands are being committed.
     pub(super) maintaining: tokio::sync::Mutex<()>,
+    /// Whether all-topics streams and work groups have it.
+    pub(super) is_covered: AtomicBool,
+    changed: tokio::sync::Notify,
     state: Mutex<State>,
 }
 
@@ -77,6 +83,47 @@ impl SessionHandle {
     }
 }
 
+/// What concerns the hub's [`Observer`](super::Observer).
+impl SessionHandle {
+    pub fn is_covered(&self) -> bool {
+        self.is_covered.load(SeqCst)
+    }
+
+    pub async fn until(&self, holds: impl Fn(&Session) -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if self.read(&holds) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    pub fn note_open_contexts(&self, at: SystemTime) {
+        self.read(|session| self.report(session.milestones_of_all(MilestoneKind::Opened, at)));
+    }
+
+    /// For before the records that led to its state can go.
+    pub async fn settle_milestones(&self) -> Result<(), Error> {
+        let Some(observer) = self.shared.observer() else { return Ok(()) };
+        observer.settle(self.address.key).await
+    }
+
+    /// For before its end is recorded, since the records of a session that has ended are never read again.
+    pub async fn settle_its_end(&self, at: SystemTime) -> Result<(), Error> {
+        self.read(|session| self.report(session.milestones_of_all(MilestoneKind::Abandoned, at)));
+        self.settle_milestones().await
+    }
+
+    fn report(&self, milestones: Vec<Milestone>) {
+        if !milestones.is_empty()
+            && let Some(observer) = self.shared.observer()
+        {
+            observer.note(self, milestones);
+        }
+    }
+}
+
 impl SessionHandle {
     pub(super) fn new(address: Address, shared: Arc<Shared>) -> Self {
         let state = State {
@@ -91,7 +138,17 @@ impl SessionHandle {
             subscriptions: GaugeShare::new(&shared.metrics.subscriptions, 0),
         };
         let (users, last_used) = (AtomicUsize::new(0), Instant::now().into());
-        Self { address, shared, users, last_used, maintaining: Default::default(), state: Mutex::new(state) }
+        let (is_covered, changed) = (AtomicBool::new(!shared.settings.is_upstream), Default::default());
+        Self {
+            address,
+            shared,
+            users,
+            last_used,
+            maintaining: Default::default(),
+            is_covered,
+            changed,
+            state: Mutex::new(state),
+        }
     }
 
     pub(super) fn inspect<T>(&self, look: impl FnOnce(&LiveSession) -> T) -> T {
@@ -132,6 +189,18 @@ impl SessionHandle {
         Queues::share(live.start(id, &env), &env, &self.shared.metrics).map(|(_, delivery)| delivery).collect()
     }
 
+    /// Adds and starts a connection whose queue is being read already, unless it is there.
+    pub(super) fn add_running(&self, id: ConnectionId, connection: Connection, queue: Arc<Queue>) {
+        let mut state = self.state.lock();
+        if !state.live.has(id) {
+            state.live.add(id, connection);
+            state.queues.insert(id, queue);
+            let env = self.shared.environment();
+            let outgoing = state.live.start(id, &env);
+            self.send(&mut state, outgoing, &env);
+        }
+    }
+
     /// Sends what is due, and sheds stalled subscribers if `memory_is_tight`.
     pub(super) fn tick(&self, memory_is_tight: bool) {
         let State { live, queues, .. } = &mut *self.state.lock();
@@ -168,6 +237,9 @@ impl SessionHandle {
 
     fn send(&self, state: &mut State, outgoing: Outgoing, env: &delivery::Environment) {
         state.queues.send(outgoing, &mut state.live, env, &self.shared.metrics);
+        let milestones = state.live.take_milestones();
+        self.report(milestones);
+        self.changed.notify_waiters();
         let session = state.live.session();
         state.memory.set(if session.is_blank() { 0 } else { session.size() });
         state.known.set(session.is_known().into());

@@ -11,6 +11,7 @@ mod connection;
 mod handle;
 mod listing;
 mod maintenance;
+mod observer;
 mod order;
 mod queue;
 mod queues;
@@ -20,18 +21,20 @@ mod subscribing;
 
 use std::{
     sync::{
-        Arc,
+        Arc, OnceLock, Weak,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant, SystemTime},
 };
 
 pub use address::{Address, Endpoint, SessionKey};
+pub use all_topics::{Cover, Watch};
 pub use broadcast::Broadcast;
 pub use connection::{Inbox, SocketConnection};
 use dashmap::DashMap;
 pub use handle::SessionHandle;
 pub use listing::Summary;
+pub use observer::Observer;
 pub use order::{Interest, Memory, Order, Outcome};
 use parking_lot::Mutex;
 pub use queue::Delivery;
@@ -60,6 +63,8 @@ pub struct HubSettings {
     pub timing: Timing,
     /// Whether each caller brings its own credential, as for an upstream hub after a SMART launch.
     pub takes_caller_credentials: bool,
+    /// Whether somebody else's hub has the sessions.
+    pub is_upstream: bool,
 }
 
 /// What a hub and its sessions share.
@@ -72,6 +77,7 @@ pub struct Shared {
     connections: AtomicU64,
     /// Asks for a session's due commands to be committed without waiting for the next tick.
     maintain_soon: mpsc::UnboundedSender<SessionKey>,
+    observer: OnceLock<Weak<dyn Observer>>,
 }
 
 impl Shared {
@@ -105,8 +111,15 @@ impl Hub {
     pub fn start(settings: HubSettings, budget: Budget, metrics: Arc<Metrics>, order: Arc<dyn Order>) -> Arc<Self> {
         let (maintain_soon, requests) = mpsc::unbounded_channel();
         let (process, _) = uuid::Uuid::new_v4().as_u64_pair();
-        let shared =
-            Arc::new(Shared { settings, budget, metrics, process, connections: AtomicU64::new(0), maintain_soon });
+        let shared = Arc::new(Shared {
+            settings,
+            budget,
+            metrics,
+            process,
+            connections: AtomicU64::new(0),
+            maintain_soon,
+            observer: OnceLock::new(),
+        });
         let hub = Arc::new(Self {
             shared,
             order,
@@ -131,6 +144,15 @@ impl Hub {
         self.settings().takes_caller_credentials.then(|| authorization.ok_or_else(missing)).transpose()
     }
 
+    /// Refuses what spans callers, if each caller has a view of its own.
+    pub fn require_one_view(&self, what: &str) -> Result<(), Error> {
+        if !self.settings().takes_caller_credentials {
+            return self.require_open();
+        }
+        Err(Reason::UnsupportedByHub
+            .because(format!("{what} is not available from a hub that takes each caller's own token")))
+    }
+
     /// Returns once the event is in the session's order, and will reach every subscriber.
     pub async fn publish(self: &Arc<Self>, address: &Address, request: Request) -> Result<Answer, Error> {
         self.commit(&self.session(address), Command::Publish(request)).await
@@ -149,7 +171,9 @@ impl Hub {
         if self.has_due_commands(handle) {
             Box::pin(self.maintain(handle)).await;
         }
-        self.order.commit(handle, &command).await
+        let outcome = self.order.commit(handle, &command).await;
+        self.shared.observer().inspect(|it| it.hurry(handle.address.key));
+        outcome
     }
 
     fn require_open(&self) -> Result<(), Error> {

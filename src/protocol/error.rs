@@ -16,6 +16,7 @@ pub enum Reason {
     InvalidRequest,
     Forbidden,
     UnknownSession,
+    UnknownTask,
     ContextNotOpen,
     ContextNotCurrent,
     WrongContext,
@@ -30,12 +31,13 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::Unauthenticated,
         Self::TooLarge,
         Self::InvalidRequest,
         Self::Forbidden,
         Self::UnknownSession,
+        Self::UnknownTask,
         Self::ContextNotOpen,
         Self::ContextNotCurrent,
         Self::WrongContext,
@@ -58,6 +60,7 @@ impl Reason {
             Self::InvalidRequest =>    ("INVALID_REQUEST",     Http::BAD_REQUEST,         Grpc::InvalidArgument),
             Self::Forbidden =>         ("FORBIDDEN",           Http::FORBIDDEN,           Grpc::PermissionDenied),
             Self::UnknownSession =>    ("UNKNOWN_SESSION",     Http::BAD_REQUEST,         Grpc::NotFound),
+            Self::UnknownTask =>       ("UNKNOWN_TASK",        Http::NOT_FOUND,           Grpc::NotFound),
             Self::ContextNotOpen =>    ("CONTEXT_NOT_OPEN",    Http::CONFLICT,            Grpc::FailedPrecondition),
             Self::ContextNotCurrent => ("CONTEXT_NOT_CURRENT", Http::CONFLICT,            Grpc::FailedPrecondition),
             Self::WrongContext =>      ("WRONG_CONTEXT",       Http::BAD_REQUEST,         Grpc::FailedPrecondition),

@@ -143,6 +143,8 @@ pub struct Findings {
     pub list: Vec<NewFinding>,
     /// For the event with them in it.
     pub limits: EventLimits,
+    /// As they were sent.
+    pub bytes: usize,
 }
 
 #[derive(Debug)]
@@ -154,6 +156,11 @@ pub struct NewFinding {
 }
 
 impl Request {
+    /// An estimate of the memory that it takes.
+    pub fn size(&self) -> usize {
+        self.event.size() + self.findings.as_ref().map_or(0, |it| it.bytes)
+    }
+
     /// Reads what a FHIRcast application sent.
     pub fn read(json: &RawJson, limits: &EventLimits, profile: Profile) -> Result<Self, Error> {
         let outline = json.outline();

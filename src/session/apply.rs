@@ -29,8 +29,8 @@ pub struct Applied {
     pub current: Option<Reference>,
     /// For an open that was published, whom it is about and what it implies.
     pub open: Option<Arc<Open>>,
-    /// For an open, the context with the content that it resumes.
-    pub opened: Option<Arc<Context>>,
+    /// For an open, the context with the content that it resumes. For a close, the context as it ended.
+    pub context: Option<Arc<Context>>,
     /// For an update, the latest open of its context.
     pub within: Option<Arc<Open>>,
     /// For an update, what its DELETEs named.
@@ -45,8 +45,9 @@ pub struct Applied {
 impl Session {
     /// Folds in a change that was decided at `at`, and says what follows from it, in order.
     pub fn apply(&mut self, change: &Change, at: SystemTime) -> impl Iterator<Item = Effect> + use<> {
+        self.note_endings(change, at);
         let effect = match change {
-            Change::Event(accepted) => Some(Effect::Broadcast(self.apply_event(accepted))),
+            Change::Event(accepted) => Some(Effect::Broadcast(self.apply_event(accepted, at))),
             Change::Resent => self.latest_switch.as_ref().map(|it| Effect::Broadcast(self.published(it.event.clone()))),
             Change::Evicted(anchor) => {
                 self.close_context(anchor, if self.logged_out { Fate::LoggedOut } else { Fate::Replaced });
@@ -54,7 +55,7 @@ impl Session {
             }
             Change::Expired => {
                 let had_contexts = !self.contexts.is_empty();
-                *self = self.blank();
+                *self = Self { milestones: self.take_milestones(), ..self.blank() };
                 had_contexts.then_some(Effect::Discarded)
             }
             Change::Subscribed { subscriber, terms, channel } => {
@@ -95,6 +96,7 @@ impl Session {
         self.last_active = at;
         let abandoned = self.logged_out && !self.contexts.is_empty() && !self.has_connected_subscriber();
         if abandoned {
+            self.note_abandonment(at);
             self.discard_contexts();
         }
         [effect, abandoned.then_some(Effect::Discarded)].into_iter().flatten()
@@ -107,7 +109,7 @@ impl Session {
             position: self.position,
             current: self.current.clone(),
             open: None,
-            opened: None,
+            context: None,
             within: None,
             deleted: Box::default(),
             except: None,
@@ -121,16 +123,19 @@ impl Session {
         let open = self.replay.latest().filter(|_| event.name.is_open()).cloned();
         let opened = open.as_ref().and_then(|it| self.context(it.event.action().anchor()?)).cloned();
         let resumed = opened.as_ref().is_some_and(|it| it.was_resumed());
-        Applied { open, opened, resumed, ..self.applied(event) }
+        Applied { open, context: opened, resumed, ..self.applied(event) }
     }
 
-    fn apply_event(&mut self, accepted: &Accepted) -> Applied {
+    fn apply_event(&mut self, accepted: &Accepted, at: SystemTime) -> Applied {
         let event = &accepted.event;
         self.position = self.position.saturating_add(1);
-        let (mut deleted, mut within) = (Vec::new(), None);
+        let (mut deleted, mut within, mut closed) = (Vec::new(), None, None);
         match (event.action(), &event.name) {
-            (Action::Open(anchor), _) => self.open_context(anchor, event),
-            (Action::Close(anchor), _) => self.close_context(anchor, Fate::Closed),
+            (Action::Open(anchor), _) => self.open_context(anchor, event, at),
+            (Action::Close(anchor), _) => {
+                closed = self.context(anchor).cloned();
+                self.close_context(anchor, Fate::Closed);
+            }
             (Action::Update(anchor, update), _) => {
                 self.edit_context(anchor, |it| {
                     (deleted, within) = (it.update(update, event), Some(it.latest_open.clone()))
@@ -156,10 +161,18 @@ impl Session {
         if let Some(key) = accepted.key {
             self.retries.remember(key, accepted.answer());
         }
-        Applied { within, deleted: deleted.into(), except: accepted.except.clone(), ..self.published(event.clone()) }
+        let mut applied = self.published(event.clone());
+        Applied {
+            context: closed.or(applied.context.take()),
+            within,
+            deleted: deleted.into(),
+            except: accepted.except.clone(),
+            ..applied
+        }
     }
 
-    fn open_context(&mut self, anchor: &Reference, event: &Event) {
+    fn open_context(&mut self, anchor: &Reference, event: &Event, at: SystemTime) {
+        let is_new = !self.contexts.contains_key(anchor);
         let (resumes, after) = (self.context(anchor).map(|it| &*it.latest_open), self.replay.any_recent());
         let open = Arc::new(Open::new(event.clone(), resumes, after, &self.systems));
         let context = match self.remove_context(anchor) {
@@ -170,6 +183,9 @@ impl Session {
             None if self.hearsay.is_some() => Arc::new(self.mirrored_context(anchor, &open)),
             None => Arc::new(Context::new(anchor.clone(), open.clone())),
         };
+        if is_new {
+            self.note_opening(&context, at);
+        }
         self.context_bytes += context.size();
         self.contexts.insert(anchor.clone(), context);
         self.make_current(Some(anchor), &open);

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use super::{Content, Open, Revisions, version::marks_of};
 use crate::{
     fhir::{Person, RawJson, Reference},
-    protocol::{Entry, Event, Update},
+    protocol::{Action, Entry, Event, Request, Update},
 };
 
 /// Some applications make up a new patient id for every open.
@@ -52,6 +52,29 @@ impl Context {
         &self.latest_open.event
     }
 
+    /// The event of its first open, as far as that was seen.
+    pub fn first_opened(&self) -> &Event {
+        &self.earlier_opens.first().unwrap_or(&self.latest_open).event
+    }
+
+    /// What its first version says of its opening, if that is one of this hub's kind.
+    pub fn opening_mark(&self) -> Option<String> {
+        let marks = marks_of(self.first_opened().version.as_deref()?)?;
+        Some(marks.opening.0.map(|byte| format!("{byte:02x}")).concat())
+    }
+
+    pub fn person(&self) -> Option<&Person> {
+        self.people().first().copied()
+    }
+
+    /// Whether an update only adds resources that are known to be absent.
+    pub fn has_nothing_of(&self, request: &Request) -> bool {
+        let Action::Update(_, update) = request.event.action() else { return false };
+        let findings = request.findings.iter().flat_map(|it| &it.list).map(|it| &it.reference);
+        let is_any_there = update.puts().map(|it| &it.reference).chain(findings).any(|it| self.knows(it));
+        self.unseen == Unseen::Nothing && update.deletes().next().is_none() && !is_any_there
+    }
+
     /// Whether it was open before its latest open. A bridge may know that only from the version.
     pub(super) fn was_resumed(&self) -> bool {
         !self.earlier_opens.is_empty()
@@ -68,7 +91,7 @@ impl Context {
     }
 
     /// The test of whether somebody is not its patient. A bare id stands for the patient that an open had under it.
-    pub(super) fn is_about_another_than(&self) -> impl Fn(&Person) -> bool {
+    pub fn is_about_another_than(&self) -> impl Fn(&Person) -> bool {
         let people = self.people();
         move |person| {
             !people.iter().any(|it| person.is_a_mention_of(it)) && people.iter().any(|it| it.is_another_than(person))

@@ -20,6 +20,7 @@ mod findings;
 mod forwarding;
 mod hearsay;
 mod identity;
+mod milestone;
 mod mirror;
 #[cfg(test)]
 mod model_test;
@@ -44,6 +45,7 @@ pub use context::{Context, Unseen};
 pub use forwarding::{Footing, Suspension};
 use hearsay::Hearsay;
 use indexmap::IndexMap;
+pub use milestone::{Milestone, MilestoneKind};
 pub use mirror::Fit;
 pub use open::{IMPLIED, Open};
 use replay::Replay;
@@ -86,6 +88,8 @@ pub struct Session {
     last_active: SystemTime,
     /// Only in the copy of a session that another hub decides.
     hearsay: Option<Box<Hearsay>>,
+    /// Until they are taken. They are not stored.
+    milestones: Vec<Milestone>,
 }
 
 /// An open or close, which its sender may resend once a SyncError has named it.
@@ -123,6 +127,7 @@ impl Session {
             position: 0,
             last_active: SystemTime::UNIX_EPOCH,
             hearsay: None,
+            milestones: Vec::new(),
         }
     }
 

@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label value is fixed here or in the settings.
+//! Prometheus metrics. Every label value is fixed here or in the settings, but for the names of work groups.
 
 use bytes::Bytes;
 use prometheus_client::{
@@ -6,7 +6,7 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
-use super::histogram::Histogram;
+use super::{histogram::Histogram, work::WorkMetrics};
 use crate::protocol::{EventName, Reason};
 
 type Label = [(&'static str, String); 1];
@@ -23,6 +23,7 @@ pub struct Metrics {
     pub queued_bytes: Gauge,
     pub request_bytes: Gauge,
     pub delivery_latency: Histogram,
+    pub work: WorkMetrics,
     tasks: Gauge,
     sync_errors: Counter,
     events: Counters,
@@ -60,6 +61,7 @@ impl Default for Metrics {
                 Reason::ALL.map(Reason::name),
             ),
             upstream_links: add(all, "upstream_links", "Subscriptions on upstream hubs"),
+            work: WorkMetrics::new(all),
             registry,
         }
     }
@@ -91,7 +93,7 @@ impl Metrics {
     }
 }
 
-fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+pub(super) fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
     let metric = M::default();
     registry.register(name, help, metric.clone());
     metric

@@ -5,8 +5,10 @@ mod histogram;
 mod log;
 mod metrics;
 mod stderr;
+mod work;
 
 pub use budget::Budget;
 pub use log::{Audit, LogFormat, LogLevel, start_logging};
 pub use metrics::{GaugeShare, Metrics};
 pub use stderr::flush_log;
+pub use work::GroupMetrics;

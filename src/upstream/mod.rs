@@ -161,10 +161,8 @@ impl Order for Upstream {
             match interest {
                 Interest::Read(handle) => self.read(handle).await,
                 Interest::Follow(handle, events) => self.follow(handle, events).await,
-                Interest::FollowAll => {
-                    Err(Reason::UnsupportedByHub
-                        .because("all_topics is not available from an upstream hub; name a topic"))
-                }
+                // Each session that is covered has a subscriber of its own.
+                Interest::FollowAll => Ok(()),
             }
         }))
     }

@@ -128,7 +128,6 @@ def test_every_unsafe_value_is_listed_at_once(program, chart):
     ("fhircast", "problem"),
     [
         ({"maxPods": 4}, "4 replicas"),
-        ({"nats": NATS, "upstream": {"url": "https://ris.example"}}, "cannot be used with"),
         ({"nats": {"urls": ["nats://hub:password@nats.example"]}}, "holds a login"),
         ({"nats": {**NATS, "user": "hub"}}, "takes one login"),
         ({"tokens": {"jwksUrl": "https://issuer.example/keys"}}, "needs issuer"),

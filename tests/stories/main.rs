@@ -35,4 +35,7 @@ mod upstream_credentials;
 mod upstream_dialects;
 mod upstream_link;
 mod upstream_medplum;
+mod work;
+mod work_on_nats;
+mod work_upstream;
 mod wrong_patient;

@@ -51,6 +51,7 @@ fn the_readmes_walk_through_works_as_written() {
 fn every_grpcurl_recipe_works_as_written() {
     let printed = run_commands_of("docs/grpcurl.md");
     assert!(!["ERROR", "Error invoking", "Failed to", "not found"].iter().any(|it| printed.contains(it)), "{printed}");
+    assert!(printed.contains("TASK_OUTCOME_DONE"), "{printed}");
     for name in ["open", "update", "select", "close"].map(|verb| format!("DiagnosticReport-{verb}")) {
         assert!(printed.contains(&format!(r#""name": "{name}""#)), "no {name} in:\n{printed}");
     }

@@ -10,9 +10,6 @@ a native sidecar needs Kubernetes 1.29; set fhircast.native to false
 {{- end }}
 
 {{- if $values.upstream.url }}
-{{- if $values.nats.urls }}
-fhircast.nats.urls cannot be used with fhircast.upstream.url, which leaves no hub of our own to share
-{{- end }}
 {{- include "fhircast-sidecar._upstreamProblems" (list "fhircast.upstream" $values.upstream) }}
 {{- else }}
 {{- if and (gt (int $pods) 1) (not $values.nats.urls) }}

@@ -192,7 +192,7 @@ pub enum LastPatient {
 }
 
 /// Each number is the XXH3 of a text.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Person {
     pub id: Option<u64>,
     /// Each is its system, its value, whether it is a medical record number, and whether it is retired.

@@ -9,7 +9,7 @@ mod replay;
 mod state;
 mod subscribers;
 
-pub use format1::{Change, Session};
+pub use format1::{Change, Context, Person, Session};
 
 use crate::{
     fhir::Reference,

@@ -87,6 +87,17 @@ impl From<&Context> for format1::Context {
     }
 }
 
+impl format1::Context {
+    /// Without what only further requests would need.
+    pub fn at_its_end(context: &Context) -> Self {
+        Self { revisions: None, first_opened: None, earlier_opens: Vec::new(), ..context.into() }
+    }
+
+    pub fn read(self, systems: &Systems) -> Result<Context, Error> {
+        read_context(self, systems)
+    }
+}
+
 fn read_context(stored: format1::Context, systems: &Systems) -> Result<Context, Error> {
     let put = |format1::Put { reference, resource, full_url }| {
         Ok(Put { reference: read_reference(&reference)?, resource, full_url })

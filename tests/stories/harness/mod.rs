@@ -1,7 +1,7 @@
 //! Starts sidecars, and plays the applications and services around them.
 
 mod app;
-pub mod findings;
+mod findings;
 mod fixtures;
 mod history;
 mod hub;
@@ -15,6 +15,8 @@ mod proxy;
 mod scripted;
 mod service;
 mod sidecar;
+mod work;
+mod work_history;
 
 use std::time::Duration;
 
@@ -34,6 +36,8 @@ pub use scripted::*;
 pub use serde_json::{Value, json};
 pub use service::*;
 pub use sidecar::*;
+pub use work::*;
+pub use work_history::*;
 
 /// Only a test that fails waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -6,6 +6,7 @@ use std::{
 };
 
 use async_nats::jetstream;
+use futures_util::TryStreamExt;
 
 use super::*;
 
@@ -80,6 +81,13 @@ impl Nats {
     /// The index of the server that leads the stream.
     pub async fn leader(&self) -> usize {
         let leader = self.info().await.cluster.unwrap().leader.unwrap();
+        self.servers.iter().position(|it| it.name == leader).unwrap()
+    }
+
+    /// The index of the server that leads one of the streams, chosen at random.
+    pub async fn leader_of_any_stream(&self) -> usize {
+        let streams: Vec<_> = self.jetstream().await.streams().try_collect().await.unwrap();
+        let leader = fastrand::choice(Vec::from_iter(streams.into_iter().filter_map(|it| it.cluster?.leader))).unwrap();
         self.servers.iter().position(|it| it.name == leader).unwrap()
     }
 

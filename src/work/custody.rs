@@ -1,0 +1,209 @@
+//! One delivery of a task, from taking it off its queue until it is completed or given back.
+
+use std::{future::pending, sync::Arc, time::Duration};
+
+use tokio::{
+    sync::{OwnedSemaphorePermit, mpsc},
+    time::{Instant, interval_at, sleep},
+};
+
+use super::{
+    Claim, Offer, Task, TaskId, Work,
+    ledger::{LEASE, RENEWAL, Signal, TaskState},
+    openings::name_of,
+    sweeping::Loss,
+    task::{Stage, pause_after},
+};
+use crate::{
+    hub::{Address, Observer, SessionGuard},
+    protocol::Error,
+    session::{Context, MilestoneKind, Session},
+    telemetry::GaugeShare,
+};
+
+/// A worker's room for one task.
+pub struct Seat {
+    pub room: OwnedSemaphorePermit,
+    pub slot: mpsc::OwnedPermit<Offer>,
+    pub timeout: Duration,
+}
+
+/// What has become of an OPENED task's context.
+pub enum Whereabouts {
+    Open(Arc<Context>),
+    /// It may be open on the upstream hub, which shows only what is current.
+    OutOfSight,
+    Ended,
+}
+
+/// How a custody ends.
+enum Ending {
+    Complete,
+    GiveBack(Duration),
+    /// The queue has delivered the task here again.
+    Superseded,
+}
+
+struct Custody<'a> {
+    work: &'a Work,
+    claim: &'a dyn Claim,
+    id: TaskId,
+    signals: mpsc::UnboundedReceiver<Signal>,
+}
+
+impl Work {
+    pub(super) async fn keep_in_custody(self: Arc<Self>, claim: Box<dyn Claim>, seat: Seat) {
+        let id = TaskId { queue: claim.queue().clone(), task: claim.task().name.clone(), attempt: claim.attempt() };
+        let (sender, signals) = mpsc::unbounded_channel();
+        self.custodies.insert(id.task.clone(), sender);
+        let mut custody = Custody { work: &self, claim: &*claim, id, signals };
+        let renew = async {
+            loop {
+                sleep(RENEWAL).await;
+                claim.renew().await;
+            }
+        };
+        let ending = tokio::select! {
+            ending = custody.run(seat) => ending.unwrap_or(Ending::GiveBack(RENEWAL)),
+            () = self.stopping.cancelled() => Ending::GiveBack(Duration::ZERO),
+            never = renew => never,
+        };
+        custody.signals.close();
+        self.custodies.remove_if(&custody.id.task, |_, it| it.is_closed());
+        match ending {
+            Ending::Complete => claim.complete().await,
+            Ending::GiveBack(pause) => claim.give_back(pause).await,
+            Ending::Superseded => {}
+        }
+    }
+
+    /// Keeps the task's session in this process.
+    pub(super) fn session_of(&self, task: &Task) -> SessionGuard {
+        self.hub.session(&Address::new(task.topic.clone(), None))
+    }
+
+    pub(super) async fn locate(&self, task: &Task, session: &SessionGuard) -> Result<Whereabouts, Error> {
+        let context = |session: &Session| session.context(&task.anchor).cloned();
+        if !self.hub.settings().is_upstream {
+            let ours = |session: &Session| context(session).filter(|it| name_of(it) == task.opening);
+            // A copy that has it is recent enough: if it has ended since, the task is about to be cancelled.
+            let found = match session.read(ours) {
+                None => self.hub.read(&session.address, ours).await?,
+                found => found,
+            };
+            return Ok(found.map_or(Whereabouts::Ended, Whereabouts::Open));
+        }
+        let context = self.hub.read(&session.address, context).await?;
+        self.settle(session.address.key).await?;
+        let is_open = self.record_of(&task.topic, &task.anchor).await?.has_open(&task.opening, context.as_deref());
+        Ok(if is_open { context.map_or(Whereabouts::OutOfSight, Whereabouts::Open) } else { Whereabouts::Ended })
+    }
+}
+
+impl Custody<'_> {
+    async fn run(&mut self, seat: Seat) -> Result<Ending, Error> {
+        let (work, task) = (self.work, self.claim.task());
+        let (state, revision) = work.state_of(&task.name).await?;
+        let cancel = async || {
+            let cancelled = work.set_stage(&task.name, Stage::Cancelled, 0, revision).await?;
+            Ok(cancelled.map_or(Ending::GiveBack(Duration::ZERO), |_| Ending::Complete))
+        };
+        if let Some(state) = state {
+            drop(seat);
+            return Ok(self.await_end(state).await);
+        } else if task.kind != MilestoneKind::Opened {
+            let Some(context) = self.claim.content().await? else {
+                work.count_loss(&task.group, Loss::Content);
+                return cancel().await;
+            };
+            return Ok(self.lend(seat, context).await);
+        }
+        let session = work.session_of(task);
+        match work.locate(task, &session).await? {
+            Whereabouts::Open(context) => {
+                drop(session);
+                Ok(self.lend(seat, context).await)
+            }
+            Whereabouts::Ended => cancel().await,
+            Whereabouts::OutOfSight => {
+                drop(seat);
+                tokio::select! {
+                    () = session.until(|it| it.context(&task.anchor).is_some()) => {}
+                    _ = self.next_signal() => {}
+                }
+                Ok(Ending::GiveBack(Duration::ZERO))
+            }
+        }
+    }
+
+    /// Offers the task, and waits until the worker has no more to do with it.
+    async fn lend(&mut self, Seat { room, slot, timeout }: Seat, context: Arc<Context>) -> Ending {
+        let (Task { group, kind, topic, .. }, attempt) = (self.claim.task(), self.id.attempt);
+        let metrics = self.work.metrics_of(group);
+        metrics.repeated.inc_by((attempt > 1).into());
+        let running = GaugeShare::new(&metrics.running, 1);
+        let worker = slot.send(Offer::Task { id: self.id.clone(), kind: *kind, topic: topic.clone(), context });
+        let mut late = std::pin::pin!(sleep(timeout));
+        let failed = Ending::GiveBack(pause_after(attempt));
+        let (outcome, is_its_own_doing) = loop {
+            tokio::select! {
+                signal = self.next_signal() => match signal {
+                    Some(Signal::Changed { state, .. }) if state.stage != Stage::Applying => {
+                        break (Ok(state), state.attempt == attempt);
+                    }
+                    Some(Signal::Released { attempt: released, .. }) if released == attempt => break (Err(failed), true),
+                    Some(_) => {}
+                    None => break (Err(Ending::Superseded), false),
+                },
+                () = &mut late => break (Err(failed), false),
+                () = worker.closed() => break (Err(failed), true),
+            }
+        };
+        if !is_its_own_doing {
+            let _ = worker.try_send(Offer::Cancelled(self.id.clone()));
+        }
+        drop((room, running, worker));
+        match outcome {
+            Ok(state) => self.await_end(state).await,
+            Err(ending) => ending,
+        }
+    }
+
+    /// Keeps the task from the workers for as long as some process has its result.
+    async fn await_end(&mut self, mut state: TaskState) -> Ending {
+        while !state.stage.is_final() {
+            match tokio::time::timeout(RENEWAL * 3 / 2, self.signals.recv()).await {
+                Ok(Some(Signal::Changed { state: new, .. })) => state = new,
+                Ok(Some(_)) => {}
+                Ok(None) => return Ending::Superseded,
+                Err(_) => match self.work.state_of(&self.id.task).await {
+                    Ok((Some(new), _)) => state = new,
+                    Ok((None, _)) => return Ending::GiveBack(Duration::ZERO),
+                    Err(_) => {}
+                },
+            }
+        }
+        Ending::Complete
+    }
+
+    /// A signal may be lost, so the ledger is asked now and then.
+    async fn next_signal(&mut self) -> Option<Signal> {
+        let (work, task) = (self.work, &self.id.task);
+        let asked = async {
+            if !work.store.is_shared() {
+                return pending().await;
+            }
+            let mut polls = interval_at(Instant::now() + LEASE, LEASE);
+            loop {
+                polls.tick().await;
+                if let Ok((Some(state), _)) = work.state_of(task).await {
+                    return Some(Signal::Changed { task: task.clone(), state });
+                }
+            }
+        };
+        tokio::select! {
+            signal = self.signals.recv() => signal,
+            signal = asked => signal,
+        }
+    }
+}

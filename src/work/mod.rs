@@ -1,0 +1,141 @@
+//! Work groups: each context that opens or ends is a task for one copy of each service.
+//!
+//! A session notes its milestones. The [`outbox`] turns them into tasks, on a queue for each group and
+//! event. A [`worker`] takes tasks while it has room, each task is in [`custody`] until it has ended,
+//! and [`finishing`] adds its result. [`sweeping`] does what time brings, and [`joins`] follows the
+//! sessions of an upstream hub.
+//!
+//! The rules are pure, in [`task`], [`groups`] and [`openings`]. What lasts is in a [`Store`], which is
+//! [`memory`] or NATS. A task may be made and delivered any number of times: its one state in the
+//! [`ledger`] says whether there is still anything to do.
+
+mod custody;
+mod finishing;
+mod groups;
+mod joins;
+mod ledger;
+mod memory;
+mod openings;
+mod outbox;
+mod store;
+mod sweeping;
+mod task;
+mod worker;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use dashmap::DashMap;
+pub use finishing::TaskOutcome;
+use futures_util::StreamExt;
+use groups::Known;
+pub use groups::{Interest, Queue};
+use joins::Joins;
+pub use ledger::LEASE;
+use ledger::Signal;
+pub use memory::MemoryStore;
+use outbox::Outbox;
+use parking_lot::Mutex;
+pub use store::{Claim, Entry, Revision, Stats, Store};
+pub use task::{Name, Task, TaskId};
+use tokio::sync::mpsc;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+pub use worker::{Offer, Terms};
+
+use crate::hub::{Hub, Observer};
+
+#[derive(Clone, Debug)]
+pub struct WorkSettings {
+    /// How long a group outlasts its workers, and a task may take in all.
+    pub retention: Duration,
+    pub max_bytes: usize,
+    pub max_groups: usize,
+}
+
+/// The work groups of one hub.
+pub struct Work {
+    pub hub: Arc<Hub>,
+    /// What logs and metrics call the hub.
+    hub_name: String,
+    settings: WorkSettings,
+    store: Arc<dyn Store>,
+    known: Mutex<Arc<Known>>,
+    outbox: Outbox,
+    /// Where to tell each task that is in this process's custody of a change.
+    custodies: DashMap<Name, mpsc::UnboundedSender<Signal>>,
+    /// How many workers of this process take from each queue.
+    workers: Mutex<HashMap<Name, usize>>,
+    census: Mutex<sweeping::Census>,
+    joins: Joins,
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+    this: Weak<Self>,
+}
+
+impl Work {
+    /// It runs until `stopping`. `topics` are the upstream sessions that are always joined.
+    pub fn start(
+        hub: Arc<Hub>,
+        hub_name: &str,
+        settings: WorkSettings,
+        store: Arc<dyn Store>,
+        topics: Vec<Arc<str>>,
+        stopping: CancellationToken,
+    ) -> Arc<Self> {
+        let work = Arc::new_cyclic(|this| Self {
+            outbox: Outbox::default(),
+            hub,
+            hub_name: hub_name.into(),
+            settings,
+            store,
+            known: Mutex::default(),
+            custodies: DashMap::new(),
+            workers: Mutex::default(),
+            census: Mutex::default(),
+            joins: Joins::new(topics),
+            stopping,
+            tasks: TaskTracker::new(),
+            this: this.clone(),
+        });
+        work.hub.observe(Arc::downgrade(&work) as Weak<dyn Observer>);
+        work.until_stopped(work.clone().listen());
+        work.until_stopped(work.clone().keep_outbox_empty());
+        work.until_stopped(work.clone().keep_sweeping());
+        if work.hub.settings().is_upstream {
+            work.until_stopped(work.clone().keep_joined());
+        }
+        work
+    }
+
+    /// Gives back the tasks in custody and stores those that are due, while the hub closes.
+    pub async fn close(&self) {
+        self.tasks.close();
+        let ours = async {
+            self.tasks.wait().await;
+            if !self.outbox.is_empty() {
+                self.empty_outbox().await;
+            }
+        };
+        tokio::join!(ours, self.hub.close());
+    }
+
+    fn until_stopped(&self, job: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(job));
+    }
+
+    async fn listen(self: Arc<Self>) {
+        let mut signals = self.store.signals().await;
+        while let Some(bytes) = signals.next().await {
+            match serde_json::from_slice(&bytes) {
+                Ok(Signal::Groups) => drop(self.read_groups().await),
+                Ok(Signal::Joins) => self.joins.changed.notify_one(),
+                Ok(Signal::Busy { process, groups }) => self.note_peer(process, groups),
+                Ok(about_a_task) => self.nudge(about_a_task),
+                Err(_) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Which opening a milestone belongs to.
+//!
+//! Our own hub's versions say so. Another hub's may not, and bridges hear its events each at its own
+//! time, and again when they rejoin. So there each anchor has a [`Record`] that they all go by.
+
+use std::{sync::Arc, time::SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::Name;
+use crate::{
+    fhir::Person,
+    protocol::Event,
+    session::{Context, Milestone, MilestoneKind, stored},
+};
+
+/// How many ended openings and closes a record knows again.
+const MAX_PAST: usize = 16;
+
+/// What a milestone amounts to.
+#[derive(Clone, Debug, Default)]
+pub struct Meaning {
+    /// What its tasks are named after. `None` if it gives none.
+    pub cause: Option<Name>,
+    pub at: Option<SystemTime>,
+    pub version: Option<Arc<str>>,
+    /// The opening whose OPENED tasks are wanted no more.
+    pub ended: Option<Name>,
+}
+
+impl Meaning {
+    pub fn on_our_hub(Milestone { kind, context, at, .. }: &Milestone) -> Self {
+        let opening = name_of(context);
+        let ended = (*kind != MilestoneKind::Opened).then(|| opening.clone());
+        Self { cause: Some(opening), at: Some(*at), version: context.version.clone(), ended }
+    }
+}
+
+/// The same for all who saw the context's first open, and for anybody if its versions name their opening.
+pub fn name_of(context: &Context) -> Name {
+    let first = context.first_opened();
+    match context.opening_mark() {
+        Some(mark) => Name::of(&[&first.topic, context.anchor.as_str(), &mark]),
+        None => name_of_event(context, first),
+    }
+}
+
+fn name_of_event(context: &Context, event: &Event) -> Name {
+    let (name, version) = (event.name.kind(), event.version.as_deref().unwrap_or_default());
+    let version = if event.name.is_open() { version } else { "" };
+    Name::of(&[&event.topic, context.anchor.as_str(), name, &event.id, event.timestamp.text(), version])
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    open: Option<Opening>,
+    /// The last opening, if it ended with no close.
+    abandoned: Option<Name>,
+    /// Oldest first.
+    past: Vec<Name>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Opening {
+    name: Name,
+    at: SystemTime,
+    version: Option<Arc<str>>,
+    patient: Option<stored::Person>,
+}
+
+impl Opening {
+    fn is_that_of(&self, context: &Context) -> bool {
+        if context.opening_mark().is_some() {
+            return self.name == name_of(context);
+        }
+        !self.patient.clone().is_some_and(|it| context.is_about_another_than()(&Person::from(it)))
+    }
+}
+
+impl Record {
+    /// Whether `opening` is still open, and is that of `context` if the bridge has one.
+    pub fn has_open(&self, opening: &Name, context: Option<&Context>) -> bool {
+        self.open.as_ref().is_some_and(|it| it.name == *opening && context.is_none_or(|context| it.is_that_of(context)))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
+    /// Any bridge may note a milestone any number of times.
+    pub fn note(&mut self, milestone: &Milestone, now: SystemTime) -> Meaning {
+        let Milestone { kind, context, at, close, .. } = milestone;
+        let is_ours = self.open.as_ref().is_some_and(|it| it.is_that_of(context));
+        if *kind == MilestoneKind::Opened {
+            return self.note_open(context, is_ours, now);
+        }
+        let close = close.as_ref().map(|it| name_of_event(context, it));
+        let is_known = close.as_ref().is_some_and(|it| self.past.contains(it));
+        let ended = (is_ours && !is_known).then(|| self.end()).flatten();
+        if ended.is_some() {
+            self.abandoned = ended.clone().filter(|_| close.is_none());
+            close.iter().for_each(|it| self.remember(it.clone()));
+        }
+        let cause = match close {
+            // Some hubs pass on the close of what is not open.
+            Some(close) => Some(close).filter(|_| is_known || ended.is_some() || milestone.was_seen),
+            None => self.abandoned.clone(),
+        };
+        Meaning { cause, at: Some(*at), version: None, ended }
+    }
+
+    fn note_open(&mut self, context: &Context, is_ours: bool, now: SystemTime) -> Meaning {
+        let name = name_of(context);
+        if self.past.contains(&name) {
+            return Meaning::default();
+        }
+        // Its close was missed, and so was its final content.
+        let ended = (!is_ours).then(|| self.end()).flatten();
+        let new =
+            || Opening { name, at: now, version: context.version.clone(), patient: context.person().map(Into::into) };
+        let Opening { name, at, version, .. } = self.open.get_or_insert_with(new).clone();
+        Meaning { cause: Some(name), at: Some(at), version, ended }
+    }
+
+    fn end(&mut self) -> Option<Name> {
+        let name = self.open.take()?.name;
+        self.remember(name.clone());
+        Some(name)
+    }
+
+    fn remember(&mut self, name: Name) {
+        if self.past.len() == MAX_PAST {
+            self.past.remove(0);
+        }
+        self.past.push(name);
+    }
+}

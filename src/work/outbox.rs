@@ -1,0 +1,226 @@
+//! Milestones on their way to being tasks. No request waits for this.
+//!
+//! The process that brought a milestone about stores its tasks at once, for the groups that it knows.
+//! Every process that hears of it keeps it until it has read the groups anew, and has seen to it that
+//! each has its task. So neither a new group nor a process that dies is a reason to lose one.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant, SystemTime},
+};
+
+use dashmap::DashMap;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Name, Queue, Task, Work, groups::Known, openings::Meaning, sweeping::Loss};
+use crate::{
+    hub::{Observer, Outcome, SessionHandle, SessionKey},
+    protocol::Error,
+    session::{Milestone, MilestoneKind, Unseen},
+};
+
+const TICK: Duration = Duration::from_secs(1);
+const AT_ONCE: usize = 32;
+/// A bridge that lacks some of the final content gives the others this long to store all of it.
+const HEAD_START: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Outbox {
+    sessions: DashMap<SessionKey, SessionOutbox>,
+    bytes: AtomicUsize,
+}
+
+impl Outbox {
+    pub fn is_empty(&self) -> bool {
+        self.sessions.is_empty()
+    }
+}
+
+#[derive(Default)]
+struct SessionOutbox {
+    /// Oldest first.
+    pending: VecDeque<Pending>,
+    /// Held by the one who works on them.
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+#[derive(Clone)]
+struct Pending {
+    milestone: Milestone,
+    noted: Instant,
+    meaning: Option<Meaning>,
+    /// The queues that it has been taken to.
+    served: Vec<Name>,
+}
+
+impl Observer for Work {
+    fn note(&self, handle: &SessionHandle, milestones: Vec<Milestone>) {
+        let (key, has_groups) = (handle.address.key, !self.groups().groups.queues.is_empty());
+        if !(has_groups || self.store.is_shared()) || !handle.is_covered() {
+            return;
+        }
+        let is_upstream = self.hub.settings().is_upstream;
+        for milestone in milestones {
+            // Our own hub takes no events while its tasks cannot be stored. Another hub does.
+            if is_upstream && self.outbox.bytes.load(Relaxed) > self.settings.max_bytes {
+                self.count_unstored(&milestone);
+                continue;
+            }
+            self.outbox.bytes.fetch_add(milestone.context.size(), Relaxed);
+            let pending = Pending { milestone, noted: Instant::now(), meaning: None, served: Vec::new() };
+            self.outbox.sessions.entry(key).or_default().pending.push_back(pending);
+        }
+        if is_upstream {
+            self.hurry(key);
+        }
+    }
+
+    fn hurry(&self, key: SessionKey) {
+        if self.outbox.sessions.contains_key(&key)
+            && let Some((work, known)) = self.this.upgrade().zip(Some(self.groups()))
+            && !known.groups.queues.is_empty()
+        {
+            self.tasks.spawn(async move { work.store_tasks(key, &known).await });
+        }
+    }
+
+    fn settle(&self, key: SessionKey) -> Outcome<'_, ()> {
+        Box::pin(async move {
+            if self.outbox.sessions.contains_key(&key) {
+                self.store_tasks(key, &*self.read_groups().await?).await?;
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Work {
+    pub(super) async fn keep_outbox_empty(self: Arc<Self>) {
+        loop {
+            self.empty_outbox().await;
+            tokio::time::sleep(TICK).await;
+        }
+    }
+
+    /// What fails stays, for the next time.
+    pub(super) async fn empty_outbox(&self) {
+        let keys: Vec<_> = self.outbox.sessions.iter().map(|it| *it.key()).collect();
+        let Ok(known) = self.read_groups().await else { return };
+        let store = async |key| {
+            if let Err(error) = self.store_tasks(key, &known).await {
+                tracing::warn!(session = %key, error.message, "a task could not be stored yet");
+            }
+        };
+        stream::iter(keys).for_each_concurrent(AT_ONCE, store).await;
+    }
+
+    /// Gives the contexts that are open the tasks that they lack.
+    pub(super) async fn fill_from(&self, sessions: Vec<Arc<SessionHandle>>) -> Result<(), Error> {
+        // No older queue takes one from so long ago.
+        sessions.iter().for_each(|handle| handle.note_open_contexts(SystemTime::UNIX_EPOCH));
+        let known = self.read_groups().await?;
+        let keys: Vec<_> = sessions.iter().map(|it| it.address.key).collect();
+        stream::iter(keys).map(Ok).try_for_each_concurrent(AT_ONCE, |key| self.store_tasks(key, &known)).await
+    }
+
+    async fn store_tasks(&self, key: SessionKey, known: &Known) -> Result<(), Error> {
+        let Some(turn) = self.outbox.sessions.get(&key).map(|it| it.turn.clone()) else { return Ok(()) };
+        let _turn = turn.lock().await;
+        let session = || self.outbox.sessions.get_mut(&key).filter(|it| Arc::ptr_eq(&it.turn, &turn));
+        let mut index = 0;
+        while let Some(mut pending) = session().and_then(|it| it.pending.get(index).cloned()) {
+            let outcome = self.serve(&mut pending, &known.groups.queues).await;
+            let has_every_group = known.as_of > Some(pending.noted) || !self.store.is_shared();
+            let Some(mut session) = session() else { break };
+            if outcome == Ok(true) && has_every_group {
+                self.outbox.bytes.fetch_sub(pending.milestone.context.size(), Relaxed);
+                session.pending.remove(index);
+            } else if let Some(place) = session.pending.get_mut(index) {
+                (*place, index) = (pending, index + 1);
+            }
+            outcome?;
+        }
+        self.outbox.sessions.remove_if(&key, |_, it| it.pending.is_empty());
+        if self.store.is_shared() { Ok(()) } else { self.make_room().await }
+    }
+
+    /// Returns whether all of `queues` have been served.
+    async fn serve(&self, pending: &mut Pending, queues: &[Queue]) -> Result<bool, Error> {
+        let Milestone { kind, context, .. } = &pending.milestone;
+        let of_its_type = |queue: &&Queue| {
+            [MilestoneKind::Opened, MilestoneKind::Closed].iter().any(|it| queue.takes(*it, &context.anchor))
+        };
+        let unserved: Vec<_> =
+            queues.iter().filter(of_its_type).filter(|it| !pending.served.contains(&it.name)).collect();
+        if unserved.is_empty() {
+            return Ok(true);
+        }
+        let meaning = match &pending.meaning {
+            Some(meaning) => meaning,
+            None => pending.meaning.insert(self.meaning_of(&pending.milestone).await?),
+        };
+        let is_incomplete = *kind != MilestoneKind::Opened && context.unseen != Unseen::Nothing;
+        if is_incomplete
+            && self.store.is_shared()
+            && pending.noted.elapsed() < HEAD_START
+            && !self.stopping.is_cancelled()
+        {
+            return Ok(false);
+        }
+        for queue in unserved {
+            if let Some(ended) = meaning.ended.as_ref().filter(|_| queue.takes(MilestoneKind::Opened, &context.anchor))
+            {
+                self.end_task(queue, &Task::name_for(&queue.group, MilestoneKind::Opened, ended), Loss::Ended).await?;
+            }
+            if queue.takes(*kind, &context.anchor) {
+                self.push(queue, &pending.milestone, meaning).await?;
+            }
+            pending.served.push(queue.name.clone());
+        }
+        Ok(true)
+    }
+
+    async fn meaning_of(&self, milestone: &Milestone) -> Result<Meaning, Error> {
+        if !self.hub.settings().is_upstream {
+            return Ok(Meaning::on_our_hub(milestone));
+        }
+        let (topic, anchor) = (&milestone.context.opened().topic, &milestone.context.anchor);
+        self.edit_record(topic, anchor, |record| record.note(milestone, SystemTime::now())).await
+    }
+
+    async fn push(
+        &self,
+        queue: &Queue,
+        Milestone { kind, context, .. }: &Milestone,
+        meaning: &Meaning,
+    ) -> Result<(), Error> {
+        let (Some(cause), Some(at), now) = (&meaning.cause, meaning.at, SystemTime::now()) else { return Ok(()) };
+        let name = Task::name_for(&queue.group, *kind, cause);
+        // Looking first only spares the queue: a task that has ended is offered to nobody.
+        let is_likely_news = now < at + TICK / 20;
+        let has_ended = async || Ok::<_, Error>(self.state_of(&name).await?.0.is_some_and(|it| it.stage.is_final()));
+        if !queue.is_in_time(*kind, at, now, self.settings.retention) || (!is_likely_news && has_ended().await?) {
+            return Ok(());
+        }
+        let task = Task {
+            name,
+            group: queue.group.clone(),
+            kind: *kind,
+            topic: context.opened().topic.clone(),
+            anchor: context.anchor.clone(),
+            opening: cause.clone(),
+            version: meaning.version.clone(),
+        };
+        self.store.push(queue, &task, Some(context).filter(|_| *kind != MilestoneKind::Opened)).await
+    }
+
+    fn count_unstored(&self, Milestone { kind, context, .. }: &Milestone) {
+        let known = self.groups();
+        let queues = known.groups.queues.iter().filter(|it| it.takes(*kind, &context.anchor));
+        queues.for_each(|queue| self.count_loss(&queue.group, Loss::Room));
+    }
+}

@@ -1,0 +1,119 @@
+//! Work groups and joined sessions on somebody else's hub.
+
+use api::{TaskOutcome::*, subscribe_response::Item};
+use tonic::Code;
+
+use crate::harness::*;
+
+stories!([bridge, medplum, versions_only] { a_bridge_that_rejoins_neither_begins_nor_abandons_an_opening });
+
+async fn a_bridge_that_rejoins_neither_begins_nor_abandons_an_opening(way: Way) {
+    let hub = way.start(&[]).await;
+    let service = hub.service();
+    let mut worker = service.worker(api::WorkRequest { max_tasks: 4, ..group("ai", BOTH) }).await;
+    hub.publish(&open_report("r1", "p1")).await;
+    service.join(TOPIC, "ai", 0).await.unwrap();
+    let task = worker.task().await;
+    service.leave(TOPIC, "ai").await.unwrap();
+    let bridge = hub.bridge.as_ref().unwrap();
+    eventually(async || bridge.metric(r#"upstream_links{hub="default",state="live"}"#).await == 0.0).await;
+    hub.publish(&measure(&hub.version().await, "o1")).await;
+    service.join(TOPIC, "ai", 0).await.unwrap();
+    assert_eq!(service.finish(&task, vec![api::Finding { id: "n".into(), ..nodule() }]).await.unwrap(), Done);
+    hub.publish(&close_report("r1")).await;
+    assert_eq!(gist(&worker.task().await), "Closed r1 p1 #1 [o1, n]");
+}
+
+#[tokio::test]
+async fn a_session_is_covered_until_every_name_has_left_or_run_out_of_time() {
+    let hub = Hub::start(&[]);
+    let bridge = Sidecar::start(&["--upstream", hub.url()]);
+    let service = bridge.service();
+    let mut stream = service.subscribe(on_all_topics()).await.unwrap();
+    assert!(matches!(stream.item().await.unwrap(), Item::Status(it) if it.detail.contains("JoinSession")));
+    let mut worker = service.worker(group("ai", OPENS)).await;
+    hub.publish(&open_report("r1", "p1")).await;
+    service.context("").await.unwrap();
+
+    service.join("other", "a", 0).await.unwrap();
+    service.join("other", "b", 2).await.unwrap();
+    service.leave("other", "a").await.unwrap();
+    hub.publish(&open_report("r2", "p1")).await;
+    hub.publish(&on("other", open_report("r3", "p3"))).await;
+    assert_eq!(
+        (stream.event().await.topic.as_str(), gist(&worker.task().await).as_str()),
+        ("other", "Opened r3 p3 #1 []")
+    );
+    assert_eq!(stream.snapshot().await, api::Session { topic: "other".into(), ..Default::default() });
+    eventually(async || hub.service().list().await.iter().all(|it| it.subscribers.is_empty())).await;
+}
+
+#[tokio::test]
+async fn content_that_the_hub_has_not_shown_is_marked_as_incomplete() {
+    let hub = Hub::start(&[]);
+    hub.publish(&measure(&hub.publish_for_version(&open_report("r1", "p1")).await, "o1")).await;
+    hub.publish(&open_patient("p1")).await;
+    let bridge = Sidecar::start(&["--upstream", hub.url(), "--upstream-topic", TOPIC]);
+    let mut worker = bridge.service().worker(group("archive", CLOSES)).await;
+    bridge.service().context("").await.unwrap();
+    hub.publish(&close_report("r1")).await;
+    let task = worker.task().await;
+    assert_eq!((gist(&task).as_str(), task.context.unwrap().content_incomplete), ("Closed r1 p1 #1 []", true));
+}
+
+#[tokio::test]
+async fn nothing_spans_callers_who_bring_their_own_tokens() {
+    let hub = Hub::start(&[]);
+    let bridge = Sidecar::start(&["--upstream", hub.url(), "--upstream-forward-authorization"]);
+    let service = Service { authorization: Some("Bearer mine".into()), ..bridge.service() };
+    let outcomes = [
+        service.work(group("ai", OPENS)).await.map(drop),
+        service.join(TOPIC, "ai", 0).await,
+        service.leave(TOPIC, "ai").await,
+        service.subscribe(on_all_topics()).await.map(drop),
+    ];
+    outcomes.into_iter().for_each(|it| drop(it.refused(Code::FailedPrecondition, "UNSUPPORTED_BY_HUB", "own token")));
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn bridges_share_groups_and_joins_and_an_event_gives_one_task() {
+    for way in [Way::Memory, Way::BridgeTo(Model::VersionsOnly)] {
+        let (hub, nats) = (way.start(&[]).await, Nats::start(1, "").await);
+        let bridge = || Sidecar::start(&["--upstream", hub.url(), "--nats-url", &nats.url()]);
+        let is_following = async |it: &Sidecar| it.metric(r#"upstream_links{hub="default",state="live"}"#).await == 1.0;
+        let (first, second) = (bridge(), bridge());
+        let request = api::WorkRequest { max_tasks: 8, ..group("ai", BOTH) };
+        let mut worker = second.service().worker(request.clone()).await;
+        first.service().join(TOPIC, "ai", 0).await.unwrap();
+        eventually(async || is_following(&second).await).await;
+        for (patient, expected) in [("p1", "p1 #1"), ("p1", "p1 #1"), ("p2", "p2 #1")] {
+            hub.publish(&open_report("r1", patient)).await;
+            let task = worker.task().await;
+            assert_eq!(gist(&task), format!("Opened r1 {expected} []"));
+            assert_eq!(
+                first.service().finish(&task, vec![api::Finding { id: "n".into(), ..nodule() }]).await.unwrap(),
+                Done
+            );
+            hub.publish(&close_report("r1")).await;
+            let task = worker.task().await;
+            assert_eq!(gist(&task), format!("Closed r1 {expected} [n]"));
+            first.service().finish(&task, vec![]).await.unwrap();
+        }
+
+        // The join, the group and the opening outlive every bridge.
+        hub.publish(&open_report("r1", "p3")).await;
+        let task = worker.task().await;
+        drop((first, second, worker));
+        hub.publish(&measure(&hub.version().await, "o1")).await;
+        let third = bridge();
+        eventually(async || is_following(&third).await).await;
+        assert_eq!(
+            third.service().finish(&task, vec![api::Finding { id: "n".into(), ..nodule() }]).await.unwrap(),
+            Done
+        );
+        hub.publish(&close_report("r1")).await;
+        assert_eq!(gist(&third.service().worker(request).await.task().await), "Closed r1 p3 #1 [o1, n]");
+        third.until_work_metric("tasks", "ai", r#"state="waiting""#, 0).await;
+    }
+}
