@@ -197,10 +197,9 @@ impl Log {
                     if cursor.sequence == 0 {
                         self.require_room_for_a_session(nats)?;
                     }
-                    if matches!(changes.last(), Some(Change::Expired)) {
-                        self.handle.settle_its_end(now).await?;
-                    }
-                    if cursor.append(&nats.store, now, changes, None).await? {
+                    let may_go_on =
+                        !matches!(changes.last(), Some(Change::Expired)) || self.empty(cursor, nats, now).await?;
+                    if may_go_on && cursor.append(&nats.store, now, changes, None).await? {
                         return Ok(answer);
                     }
                     self.recover_from_loss(cursor, nats, &mut losses).await?;
@@ -218,6 +217,14 @@ impl Log {
             }
             is_current = true;
         }
+    }
+
+    /// The records of a session that has ended are never read again, so its contexts go in one before, and get their
+    /// tasks. `false` says that another replica was first.
+    async fn empty(&self, cursor: &mut Cursor, nats: &Connection, now: SystemTime) -> Result<bool, Error> {
+        let evictions: Vec<_> = self.handle.read(|session| session.anchors().cloned().map(Change::Evicted).collect());
+        let is_empty = evictions.is_empty() || cursor.append(&nats.store, now, evictions, None).await?;
+        self.handle.settle_milestones().await.map(|()| is_empty)
     }
 
     /// A replica counts only the sessions that it follows, so this bounds those of all replicas.

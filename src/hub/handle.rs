@@ -109,12 +109,6 @@ impl SessionHandle {
         observer.settle(self.address.key).await
     }
 
-    /// For before its end is recorded, since the records of a session that has ended are never read again.
-    pub async fn settle_its_end(&self, at: SystemTime) -> Result<(), Error> {
-        self.read(|session| self.report(session.milestones_of_all(MilestoneKind::Abandoned, at)));
-        self.settle_milestones().await
-    }
-
     fn report(&self, milestones: Vec<Milestone>) {
         if !milestones.is_empty()
             && let Some(observer) = self.shared.observer()

@@ -121,7 +121,7 @@ impl Work {
             Whereabouts::Ended => return Ok(TaskOutcome::Dropped("the context has ended".into())),
         };
         let mut outcome = self.hub.publish(&session.address, request.clone()).await;
-        // The task's version is too old to merge from, or this bridge never saw it. What is new overwrites nothing.
+        // The task's version is too old to merge from, or this bridge never saw it. It may still add what is absent.
         if outcome.as_ref().is_err_and(|it| it.reason == Reason::VersionConflict) && context.has_nothing_of(request) {
             let mut request = request.clone();
             request.event.version = context.version.clone();
@@ -130,21 +130,34 @@ impl Work {
         outcome.map(|answer| if answer.repeated { TaskOutcome::AlreadyFinished } else { TaskOutcome::Done })
     }
 
-    /// Tries each time that the user has moved. A held result has nobody to report an error to.
-    async fn publish_once_resumed(&self, task: &Task, session: &SessionGuard, request: &Request) -> TaskOutcome {
+    /// Tries each time that the user has moved.
+    async fn publish_once_resumed(
+        &self,
+        task: &Task,
+        session: &SessionGuard,
+        request: &Request,
+    ) -> Result<TaskOutcome, Error> {
         let _counted = GaugeShare::new(&self.metrics_of(&task.group).held, 1);
         let situation = |session: &Session| (session.current().map(|it| it.anchor.clone()), session.anchors().len());
         loop {
             let before = session.read(situation);
             match self.publish(task, session, request).await {
-                Ok(outcome) => return outcome,
+                Ok(outcome) => return Ok(outcome),
                 Err(error) if Verdict::on(error.reason) == Verdict::Hold => {
                     session.until(|it| situation(it) != before).await
                 }
                 Err(error) if [Reason::HubUnavailable, Reason::LimitReached].contains(&error.reason) => {
                     sleep(RENEWAL).await
                 }
-                Err(error) => return TaskOutcome::Dropped(error.reason.name().into()),
+                Err(error) if Verdict::on(error.reason) == Verdict::Drop => return Ok(dropped(&error)),
+                Err(error) => {
+                    tracing::warn!(
+                        group = &*task.group,
+                        error.message,
+                        "a held result is refused, and its task comes again"
+                    );
+                    return Err(error);
+                }
             }
         }
     }
@@ -163,14 +176,14 @@ impl Lease<'_> {
                 Ok(outcome) => Ok(outcome),
                 Err(error) => match Verdict::on(error.reason) {
                     Verdict::Fail => Err(error),
-                    Verdict::Drop => Ok(TaskOutcome::Dropped(error.to_string())),
+                    Verdict::Drop => Ok(dropped(&error)),
                     Verdict::Hold => {
                         let _memory = work.hub.shared.budget.reserve(request.size())?;
                         self.move_to(Stage::Held).await?;
                         answer_early(Ok(TaskOutcome::Held(
                             "the user is elsewhere; it is added when the context is resumed".into(),
                         )));
-                        self.renewed_during(work.publish_once_resumed(task, &session, request)).await
+                        self.renewed_during(work.publish_once_resumed(task, &session, request)).await?
                     }
                 },
             }
@@ -218,6 +231,14 @@ impl Lease<'_> {
         (self.stage, self.revision) = (stage, revision.ok_or_else(taken_over)?);
         Ok(())
     }
+}
+
+fn dropped(refusal: &Error) -> TaskOutcome {
+    TaskOutcome::Dropped(match (&refusal.resource, refusal.reason) {
+        (Some(resource), _) => format!("{} has, or may have, been changed since the task was made", resource.as_str()),
+        (_, Reason::VersionConflict) => "what has changed since the task was made is not known".into(),
+        _ => "the context has ended".into(),
+    })
 }
 
 fn taken_over() -> Error {

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     delivery::{Ending, Link},
-    hub::{Address, Cover, Delivery, Hub},
+    hub::{Address, Cover, Delivery, Hub, Observer},
     protocol::{Error, EventFilter, Reason},
 };
 
@@ -56,6 +56,8 @@ pub struct Joins {
     /// From the settings.
     always: Vec<Arc<str>>,
     pub changed: Notify,
+    /// Down while that of any joined session is.
+    pub link: watch::Sender<Link>,
     read: tokio::sync::Mutex<Reading>,
     followed: Mutex<HashMap<Arc<str>, Followed>>,
 }
@@ -76,7 +78,13 @@ struct Followed {
 
 impl Joins {
     pub fn new(always: Vec<Arc<str>>) -> Self {
-        Self { always, changed: Notify::new(), read: Default::default(), followed: Mutex::default() }
+        Self {
+            always,
+            changed: Notify::new(),
+            link: watch::Sender::new(Link::Live),
+            read: Default::default(),
+            followed: Mutex::default(),
+        }
     }
 }
 
@@ -96,7 +104,7 @@ impl Work {
             (join.names.len() <= MAX_NAMES).then_some(()).ok_or_else(too_many)
         });
         joined.await?;
-        self.fill_from(vec![Arc::clone(&session)]).await
+        self.settle(session.address.key).await
     }
 
     pub async fn leave(&self, topic: Arc<str>, name: Arc<str>) -> Result<(), Error> {
@@ -115,7 +123,9 @@ impl Work {
             let _ = self.follow_joins().await;
             // What one session has missed, a stream of all has missed.
             let failure = self.joins.followed.lock().values().find_map(|it| it.link.borrow().clone()?.err());
-            self.hub.set_link(failure.map_or(Link::Live, |error| Link::Down(error.message.into())));
+            let link = failure.map_or(Link::Live, |error| Link::Down(error.message.into()));
+            self.hub.set_link(link.clone());
+            self.joins.link.send_if_modified(|it| std::mem::replace(it, link).is_live() != it.is_live());
             let _ = tokio::time::timeout(TICK, self.joins.changed.notified()).await;
         }
     }

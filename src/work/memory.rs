@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeMap, HashMap, VecDeque},
     future::ready,
     sync::Arc,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use bytes::Bytes;
@@ -16,11 +16,11 @@ use futures_util::{
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::{Claim, Entry, Name, Queue, Revision, Stats, Store, Task};
+use super::{Claim, Entry, LEASE, Name, Queue, Revision, Stats, Store, Task};
 use crate::{hub::Outcome, protocol::Error, session::Context};
 
-/// The ledger keeps the entries of this many writes, and those that are for good.
-const KEPT_WRITES: Revision = 100_000;
+/// Past this many entries, those that are to go soonest go early.
+const MAX_ENTRIES: usize = 250_000;
 
 #[derive(Default)]
 pub struct MemoryStore {
@@ -30,9 +30,26 @@ pub struct MemoryStore {
 
 #[derive(Default)]
 struct Ledger {
-    /// With whether each may go.
-    entries: BTreeMap<String, (Entry, bool)>,
+    /// With when each may go.
+    entries: BTreeMap<String, (Entry, Option<Instant>)>,
     revision: Revision,
+    /// At how many entries it is pruned next.
+    prune_at: usize,
+}
+
+impl Ledger {
+    fn prune(&mut self) {
+        let now = Instant::now();
+        self.entries.retain(|_, (_, until)| until.is_none_or(|it| it > now));
+        // A lease is short, and is needed all the same.
+        let is_lasting = |until: &Instant| *until > now + 2 * LEASE;
+        let mut ends: Vec<_> = self.entries.values().filter_map(|(_, until)| until.filter(is_lasting)).collect();
+        if let Some(excess) = ends.len().checked_sub(MAX_ENTRIES) {
+            let (_, &mut cutoff, _) = ends.select_nth_unstable(excess);
+            self.entries.retain(|_, (_, until)| until.filter(is_lasting).is_none_or(|it| it >= cutoff));
+        }
+        self.prune_at = self.entries.len() * 5 / 4 + 1024;
+    }
 }
 
 struct MemoryQueue {
@@ -129,16 +146,19 @@ impl Store for MemoryStore {
         expected: Revision,
         keep: Option<Duration>,
     ) -> Outcome<'a, Option<Revision>> {
-        let Ledger { entries, revision } = &mut *self.ledger.lock();
-        if entries.get(key).map_or(0, |(entry, _)| entry.revision) != expected {
+        let mut ledger = self.ledger.lock();
+        if ledger.entries.get(key).map_or(0, |(entry, _)| entry.revision) != expected {
             return done(None);
         }
-        *revision += 1;
-        entries.insert(key.into(), (Entry { revision: *revision, value }, keep.is_some()));
-        if revision.is_multiple_of(KEPT_WRITES / 4) {
-            entries.retain(|_, (entry, may_go)| !*may_go || entry.revision + KEPT_WRITES > *revision);
+        ledger.revision += 1;
+        let revision = ledger.revision;
+        ledger
+            .entries
+            .insert(key.into(), (Entry { revision, value }, keep.and_then(|it| Instant::now().checked_add(it))));
+        if ledger.entries.len() >= ledger.prune_at {
+            ledger.prune();
         }
-        done(Some(*revision))
+        done(Some(revision))
     }
 
     fn written_since<'a>(&'a self, kind: &'a str, revision: Revision) -> Outcome<'a, Vec<Entry>> {
@@ -258,4 +278,18 @@ impl Claim for MemoryClaim {
         self.queue.remove(&self.item.task.name);
         Box::pin(ready(()))
     }
+}
+
+#[test]
+fn the_ledger_keeps_what_is_still_needed_however_much_is_written() {
+    let (store, hour) = (MemoryStore::default(), Duration::from_secs(3600));
+    let put = |key: &str, keep| drop(store.put(key, Bytes::new(), 0, keep));
+    put("for good", None);
+    put("an opening", Some(2000 * hour));
+    put("the oldest task", Some(hour));
+    put("expired", Some(Duration::ZERO));
+    (0..MAX_ENTRIES * 3 / 2).for_each(|it| put(&it.to_string(), Some(hour)));
+    let ledger = store.ledger.lock();
+    let kept = ["for good", "an opening", "the oldest task", "expired"].map(|key| ledger.entries.contains_key(key));
+    assert_eq!(kept, [true, true, false, false]);
 }

@@ -14,8 +14,8 @@ use crate::{
     session::{Context, Milestone, MilestoneKind, stored},
 };
 
-/// How many ended openings and closes a record knows again.
-const MAX_PAST: usize = 16;
+/// How many names of ended openings, their opens and their closes a record knows again.
+const MAX_PAST: usize = 48;
 
 /// What a milestone amounts to.
 #[derive(Clone, Debug, Default)]
@@ -63,6 +63,9 @@ pub struct Record {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Opening {
     name: Name,
+    /// What its versions call it, or else its first open.
+    mark: Name,
+    first_open: Name,
     at: SystemTime,
     version: Option<Arc<str>>,
     patient: Option<stored::Person>,
@@ -71,7 +74,7 @@ struct Opening {
 impl Opening {
     fn is_that_of(&self, context: &Context) -> bool {
         if context.opening_mark().is_some() {
-            return self.name == name_of(context);
+            return self.mark == name_of(context);
         }
         !self.patient.clone().is_some_and(|it| context.is_about_another_than()(&Person::from(it)))
     }
@@ -95,7 +98,8 @@ impl Record {
             return self.note_open(context, is_ours, now);
         }
         let close = close.as_ref().map(|it| name_of_event(context, it));
-        let is_known = close.as_ref().is_some_and(|it| self.past.contains(it));
+        let first_open = name_of_event(context, context.first_opened());
+        let is_known = close.iter().chain([&first_open]).any(|it| self.past.contains(it));
         let ended = (is_ours && !is_known).then(|| self.end()).flatten();
         if ended.is_some() {
             self.abandoned = ended.clone().filter(|_| close.is_none());
@@ -110,26 +114,37 @@ impl Record {
     }
 
     fn note_open(&mut self, context: &Context, is_ours: bool, now: SystemTime) -> Meaning {
-        let name = name_of(context);
-        if self.past.contains(&name) {
+        let (mark, first_open) = (name_of(context), name_of_event(context, context.first_opened()));
+        let has_ended = self.past.contains(&mark);
+        // A hub may keep a context through a logout. To open it again is then a new opening here.
+        let is_taken_up = is_ours || self.abandoned.is_some();
+        if self.past.contains(&first_open) || (has_ended && !is_taken_up) {
             return Meaning::default();
         }
+        let name = if has_ended { first_open.clone() } else { mark.clone() };
         // Its close was missed, and so was its final content.
         let ended = (!is_ours).then(|| self.end()).flatten();
-        let new =
-            || Opening { name, at: now, version: context.version.clone(), patient: context.person().map(Into::into) };
+        let new = || Opening {
+            name,
+            mark,
+            first_open,
+            at: now,
+            version: context.version.clone(),
+            patient: context.person().map(Into::into),
+        };
         let Opening { name, at, version, .. } = self.open.get_or_insert_with(new).clone();
         Meaning { cause: Some(name), at: Some(at), version, ended }
     }
 
     fn end(&mut self) -> Option<Name> {
-        let name = self.open.take()?.name;
-        self.remember(name.clone());
+        let Opening { name, mark, first_open, .. } = self.open.take()?;
+        self.remember(mark);
+        self.remember(first_open);
         Some(name)
     }
 
     fn remember(&mut self, name: Name) {
-        if self.past.len() == MAX_PAST {
+        if self.past.len() >= MAX_PAST {
             self.past.remove(0);
         }
         self.past.push(name);

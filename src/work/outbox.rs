@@ -19,11 +19,13 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::{Name, Queue, Task, Work, groups::Known, openings::Meaning, sweeping::Loss};
 use crate::{
     hub::{Observer, Outcome, SessionHandle, SessionKey},
-    protocol::Error,
+    protocol::{Error, Reason},
     session::{Milestone, MilestoneKind, Unseen},
 };
 
 const TICK: Duration = Duration::from_secs(1);
+/// The time of a milestone that is only for new queues.
+const FILLING: SystemTime = SystemTime::UNIX_EPOCH;
 const AT_ONCE: usize = 32;
 /// A bridge that lacks some of the final content gives the others this long to store all of it.
 const HEAD_START: Duration = Duration::from_secs(1);
@@ -65,7 +67,7 @@ impl Observer for Work {
         }
         let is_upstream = self.hub.settings().is_upstream;
         for milestone in milestones {
-            // Our own hub takes no events while its tasks cannot be stored. Another hub does.
+            // Another hub goes on while NATS is out of reach. Our own does not, and its log waits for these.
             if is_upstream && self.outbox.bytes.load(Relaxed) > self.settings.max_bytes {
                 self.count_unstored(&milestone);
                 continue;
@@ -118,10 +120,10 @@ impl Work {
         stream::iter(keys).for_each_concurrent(AT_ONCE, store).await;
     }
 
-    /// Gives the contexts that are open the tasks that they lack.
-    pub(super) async fn fill_from(&self, sessions: Vec<Arc<SessionHandle>>) -> Result<(), Error> {
-        // No older queue takes one from so long ago.
-        sessions.iter().for_each(|handle| handle.note_open_contexts(SystemTime::UNIX_EPOCH));
+    /// Gives the queues that are not filled a task for each context that is open.
+    pub(super) async fn fill_new_queues(&self) -> Result<(), Error> {
+        let sessions = self.hub.sessions();
+        sessions.iter().for_each(|handle| handle.note_open_contexts(FILLING));
         let known = self.read_groups().await?;
         let keys: Vec<_> = sessions.iter().map(|it| it.address.key).collect();
         stream::iter(keys).map(Ok).try_for_each_concurrent(AT_ONCE, |key| self.store_tasks(key, &known)).await
@@ -171,17 +173,31 @@ impl Work {
         {
             return Ok(false);
         }
+        let mut outcome = Ok(true);
         for queue in unserved {
-            if let Some(ended) = meaning.ended.as_ref().filter(|_| queue.takes(MilestoneKind::Opened, &context.anchor))
-            {
-                self.end_task(queue, &Task::name_for(&queue.group, MilestoneKind::Opened, ended), Loss::Ended).await?;
-            }
-            if queue.takes(*kind, &context.anchor) {
-                self.push(queue, &pending.milestone, meaning).await?;
+            match self.serve_queue(queue, &pending.milestone, meaning).await {
+                Ok(()) => {}
+                // Waiting for room would hold up the session.
+                Err(error) if error.reason == Reason::LimitReached => self.count_loss(&queue.group, Loss::Room),
+                Err(error) => {
+                    outcome = Err(error);
+                    continue;
+                }
             }
             pending.served.push(queue.name.clone());
         }
-        Ok(true)
+        outcome
+    }
+
+    async fn serve_queue(&self, queue: &Queue, milestone: &Milestone, meaning: &Meaning) -> Result<(), Error> {
+        let Milestone { kind, context, at, .. } = milestone;
+        if let Some(ended) = meaning.ended.as_ref().filter(|_| queue.takes(MilestoneKind::Opened, &context.anchor)) {
+            self.end_task(queue, &Task::name_for(&queue.group, MilestoneKind::Opened, ended), Loss::Ended).await?;
+        }
+        if queue.takes(*kind, &context.anchor) && !(*at == FILLING && queue.is_filled) {
+            self.push(queue, milestone, meaning).await?;
+        }
+        Ok(())
     }
 
     async fn meaning_of(&self, milestone: &Milestone) -> Result<Meaning, Error> {

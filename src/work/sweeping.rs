@@ -130,7 +130,7 @@ impl Work {
         let (reason, words) = match loss {
             Loss::Ended => return,
             Loss::Retention => ("retention", "a task was dropped: it was unfinished after --work-retention"),
-            Loss::Room => ("room", "a task was dropped: the groups hold more than --max-work-bytes"),
+            Loss::Room => ("room", "a task was dropped: the groups hold more than --max-work-bytes, or NATS is full"),
             Loss::Result => ("result", "a result was dropped: its context has ended, or has changed under it"),
             Loss::Content => ("content", "a task was dropped: NATS has lost its content"),
         };

@@ -7,7 +7,7 @@ use std::{
 
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{Interest, Name, TaskId, Work, custody::Seat, ledger::Signal};
+use super::{Interest, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, ledger::Signal};
 use crate::{
     delivery::Link,
     hub::{Watch, new_id},
@@ -80,7 +80,10 @@ impl Work {
                 Ok(registration) => {
                     was_down = false;
                     let _ = sender.send(Offer::Status(Link::Live)).await;
-                    self.offer_from(&mut registration.queues, &seats, terms.timeout, sender).await
+                    tokio::select! {
+                        error = self.offer_from(&mut registration.queues, &seats, terms.timeout, sender) => error,
+                        error = self.report_upstream(sender) => error,
+                    }
                 }
                 Err(error) => error.clone(),
             };
@@ -122,21 +125,13 @@ impl Work {
     async fn register(self: &Arc<Self>, interest: &Interest) -> Result<Registration, Error> {
         self.store.check_access().await?;
         let watch = self.hub.watch().await?;
-        let (unique, max_groups) = (new_id(), self.settings.max_groups);
-        let queues = self.edit_groups(|groups| {
-            groups.ask(interest, SystemTime::now(), &unique, max_groups)?;
-            Ok(Vec::from_iter(groups.queues.iter().filter(|it| interest.covers(it)).cloned()))
-        });
-        let queues = queues.await?;
+        let queues = self.create_queues(interest).await?;
         let names: Vec<_> = queues.iter().map(|it| it.name.clone()).collect();
         names.iter().for_each(|name| *self.workers.lock().entry(name.clone()).or_default() += 1);
         let registration = Registration { work: self.clone(), queues: names, _watch: watch };
-        for queue in &queues {
-            self.store.create(queue).await?;
-        }
         if queues.iter().any(|it| !it.is_filled) {
             self.tell_peers(&Signal::Groups).await;
-            self.fill_from(self.hub.sessions()).await?;
+            self.fill_new_queues().await?;
             let filled = self.edit_groups(|groups| {
                 let ours = groups.queues.iter_mut().filter(|it| registration.queues.contains(&it.name));
                 ours.for_each(|it| it.is_filled = true);
@@ -145,6 +140,44 @@ impl Work {
             filled.await?;
         }
         Ok(registration)
+    }
+
+    /// A queue is made before it is listed, so that one that cannot be made holds up nobody.
+    async fn create_queues(&self, interest: &Interest) -> Result<Vec<Queue>, Error> {
+        let unique = new_id();
+        let ask = |groups: &mut Groups| {
+            groups.ask(interest, SystemTime::now(), &unique, self.settings.max_groups)?;
+            Ok(Vec::from_iter(groups.queues.iter().filter(|it| interest.covers(it)).cloned()))
+        };
+        let planned = ask(&mut self.read_groups().await?.groups.clone())?;
+        let listed = async {
+            for queue in &planned {
+                self.store.create(queue).await?;
+            }
+            let listed = self.edit_groups(ask).await?;
+            // Another worker was first, and may not be through.
+            for queue in listed.iter().filter(|it| planned.iter().all(|planned| planned.name != it.name)) {
+                self.store.create(queue).await?;
+            }
+            Ok(listed)
+        };
+        let listed = listed.await;
+        if let Ok(known) = self.read_groups().await {
+            for queue in planned.iter().filter(|it| known.groups.queues.iter().all(|kept| kept.name != it.name)) {
+                let _ = self.store.delete(&queue.name).await;
+            }
+        }
+        listed
+    }
+
+    /// Tells a worker while an upstream hub's events are not heard. The tasks that there are still come.
+    async fn report_upstream(&self, sender: &mpsc::Sender<Offer>) -> Error {
+        let (mut links, mut was_live) = (self.joins.link.subscribe(), true);
+        while let Ok(link) = links.wait_for(|it| it.is_live() != was_live).await.map(|it| it.clone()) {
+            was_live = link.is_live();
+            let _ = sender.send(Offer::Status(link)).await;
+        }
+        Error::unavailable("the sidecar is shutting down; call again")
     }
 }
 

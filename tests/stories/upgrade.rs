@@ -42,8 +42,13 @@ async fn each_release_opens_what_the_other_has_stored() {
         let (endpoint, open) = write_a_session(&nats, &writer).await;
 
         let reader = nats.replica_of(reading, &[BRIEF]).await;
-        let session = reader.service().follow(&[]).await.0;
-        assert_eq!(session, writer.service().follow(&[]).await.0);
+        let [session, written] =
+            [reader.service().follow(&[]).await.0, writer.service().follow(&[]).await.0].map(|mut it| {
+                // The release has no such field.
+                it.contexts[0].content.iter_mut().for_each(|it| it.finding = None);
+                it
+            });
+        assert_eq!(session, written);
         assert_eq!((ids(&session.contexts[0].content), session.contexts[0].selection.len()), (vec!["o1", "o2"], 1));
 
         let client = reader.client();

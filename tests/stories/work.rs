@@ -14,6 +14,7 @@ stories!([memory, replicas, bridge] {
     tasks_are_spread_and_one_that_fails_holds_up_no_other,
     a_result_is_held_while_the_user_is_with_another_patient,
     a_result_never_undoes_an_edit,
+    a_held_result_that_proves_invalid_leaves_the_task_unfinished,
     bad_requests_are_refused_and_leave_the_task_unfinished,
     a_stream_gets_the_content_of_a_close_only_if_it_asks,
 });
@@ -82,6 +83,21 @@ async fn a_logout_abandons_the_open_reports(way: Way) {
     hub.publish(&measure(&hub.publish_for_version(&open_report("r1", "p1")).await, "o1")).await;
     hub.publish(&event("UserLogout", json!([]))).await;
     assert_eq!(gist(&worker.task().await), "Abandoned r1 p1 #1 [o1]");
+    let mut analyser = service.worker(group("ai", OPENS)).await;
+    hub.publish(&open_report("r1", "p1")).await;
+    assert_eq!(service.finish(&analyser.task().await, vec![nodule()]).await.unwrap(), Done);
+}
+
+async fn a_held_result_that_proves_invalid_leaves_the_task_unfinished(way: Way) {
+    let (hub, service) = start(way).await;
+    let mut worker = service.worker(group("ai", OPENS)).await;
+    hub.publish(&open_report("r1", "p1")).await;
+    let task_id = worker.task().await.id;
+    hub.publish(&open_patient("p2")).await;
+    let invalid = api::FinishTaskRequest { task_id, deletes: vec!["Patient/p1".into()], ..Default::default() };
+    assert_eq!(service.tasks().finish_task(invalid).await.unwrap().into_inner().outcome(), Held);
+    hub.publish(&open_report("r1", "p1")).await;
+    assert_eq!(service.finish(&worker.task().await, vec![nodule()]).await.unwrap(), Done);
 }
 
 async fn a_close_cancels_the_task_and_its_result_reaches_no_later_opening(way: Way) {

@@ -99,6 +99,20 @@ async fn a_hub_with_no_group_stores_nothing_for_work() {
     assert_eq!(nats.jetstream().await.query_account().await.unwrap().streams, 1);
 }
 
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_group_for_which_nats_has_no_stream_holds_up_no_other() {
+    let account = "accounts { A { jetstream { max_streams: 3 }, users: [{user: a, password: a}] } }\nno_auth_user: a";
+    let nats = Nats::start(1, account).await;
+    let replica = nats.replica(&[]).await;
+    let mut archiver = replica.service().worker(group("archive", CLOSES)).await;
+    replica.service().work(group("ai", OPENS)).await.refused(Code::ResourceExhausted, "LIMIT_REACHED", "NATS");
+    replica.client().publish(&open_report("r1", "p1")).await;
+    replica.client().publish(&close_report("r1")).await;
+    assert_eq!(gist(&archiver.task().await), "Closed r1 p1 #1 []");
+    assert!(!replica.admin_page("/metrics").await.body.contains(r#"group="ai""#));
+}
+
 /// `FHIRCAST_WORK_HISTORIES` says how many to run.
 #[tokio::test]
 #[ignore = "needs nats-server, which scripts/test installs"]

@@ -117,3 +117,16 @@ async fn bridges_share_groups_and_joins_and_an_event_gives_one_task() {
         third.until_work_metric("tasks", "ai", r#"state="waiting""#, 0).await;
     }
 }
+
+#[tokio::test]
+async fn a_worker_is_told_while_a_joined_session_is_not_heard() {
+    let hub = Hub::start(&[]);
+    let link = Proxy::to(hub.nodes[0].http_address()).await;
+    let bridge = Sidecar::start(&["--upstream", &format!("http://{}/fhircast", link.address)]);
+    bridge.service().join(TOPIC, "ai", 0).await.unwrap();
+    let mut worker = bridge.service().worker(group("ai", OPENS)).await;
+    for (state, told) in [(Link::Cut, api::StreamState::Reconnecting), (Link::Up, api::StreamState::Live)] {
+        link.set(state);
+        assert!(matches!(worker.item().await, api::work_response::Item::Status(it) if it.state() == told));
+    }
+}

@@ -102,7 +102,11 @@ fn number(quantity: &Object<'_>) -> Option<Value> {
     // Without a comparator that it cannot give, the number would be wrong.
     let comparator = quantity.get("comparator").map_or(Some("".into()), Json::string)?;
     let comparator = Some(comparator.trim()).filter(|it| it.is_empty() || Value::COMPARATORS.contains(it))?;
-    let mut units = ["code", "unit"].into_iter().map(|name| Coding::tidy_code(&text(quantity, name)));
+    // A code of SNOMED's or a vendor's is no unit to a service.
+    let is_ucum = |system: String| system.is_empty() || system.contains("ucum") || system.contains("unitsofmeasure");
+    let places =
+        if is_ucum(text(quantity, "system").to_ascii_lowercase()) { ["code", "unit"] } else { ["unit", "code"] };
+    let mut units = places.into_iter().map(|name| Coding::tidy_code(&text(quantity, name)));
     Some(Value::Number {
         decimal: Decimal::read(quantity.get("value")?)?,
         unit: units.find(|it| !it.is_empty()).unwrap_or_default(),
