@@ -5,7 +5,6 @@ use std::borrow::Cow;
 use bytestring::ByteString;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::IgnoredAny, ser};
 use serde_json::value::RawValue;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::scan::{self, Span};
 
@@ -143,22 +142,9 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// A hash that is equal for equal values, however they are written: `1.50` is `1.5`, and a `null`
-    /// member is absent. These are stored, so how they are made must not change.
+    /// A hash that is equal for equal values, however they are written.
     pub fn digest(self) -> u64 {
-        if let Some(mut pieces) = self.pieces('{') {
-            let members = std::iter::from_fn(|| pieces.next().zip(pieces.next())).filter(|(_, value)| !value.is_null());
-            let digests = members.map(|(name, value)| xxh3_64_with_seed(&name.digest().to_le_bytes(), value.digest()));
-            digests.fold(1, u64::wrapping_add)
-        } else if let Some(items) = self.pieces('[') {
-            items.fold(2, |sum, item| xxh3_64_with_seed(&item.digest().to_le_bytes(), sum))
-        } else if let Some(text) = self.string() {
-            xxh3_64(text.as_bytes())
-        } else if let Ok(number) = self.0.parse::<f64>() {
-            xxh3_64_with_seed(&number.to_le_bytes(), 3)
-        } else {
-            xxh3_64_with_seed(self.0.as_bytes(), 4)
-        }
+        super::digest::digest(self.0)
     }
 
     /// Read level by level, to be compared with what serde_json reads.
@@ -198,8 +184,9 @@ impl<'a> Object<'a> {
 
     /// The objects in a member that holds one or an array of them.
     pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> + use<'a> {
-        let items = self.get(name).map(Json::one_or_many).unwrap_or_default();
-        items.into_iter().filter_map(Json::object)
+        let value = self.get(name);
+        let items = value.and_then(|it| it.pieces('[')).into_iter().flatten();
+        items.chain(value).filter_map(Json::object)
     }
 
     /// Every member as written, `null` and repeated ones too.

@@ -1,5 +1,6 @@
 //! FHIR as far as the hub needs it: raw JSON, references, and typed views of R4 and R5 resources.
 
+mod digest;
 mod draft;
 pub mod finding;
 mod identifier;

@@ -70,7 +70,7 @@ fn brackets(text: &str) -> impl Iterator<Item = (usize, bool)> {
 }
 
 /// Just past the string whose opening quote is at `start`.
-fn string_end(bytes: &[u8], start: usize) -> Option<usize> {
+pub fn string_end(bytes: &[u8], start: usize) -> Option<usize> {
     let mut at = start + 1;
     loop {
         at += quote_or_backslash(bytes.get(at..)?)?;

@@ -18,7 +18,11 @@ impl Decimal {
         if value == 0.0 && mantissa.contains(|digit| matches!(digit, '1'..='9')) {
             return None;
         }
-        if RawJson::parse(text).is_ok() { Some(Self(text.into())) } else { Self::of(value) }
+        if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
+            Some(Self(text.into()))
+        } else {
+            Self::of(value)
+        }
     }
 
     /// The shortest text that reads back as `value`.

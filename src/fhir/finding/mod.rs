@@ -102,7 +102,7 @@ impl Concept {
 impl Coding {
     /// FHIR allows single spaces inside a code, and no other white space.
     pub fn tidy_code(code: &str) -> String {
-        code.split_whitespace().collect::<Vec<_>>().join(" ")
+        if code.contains(char::is_whitespace) { Vec::from_iter(code.split_whitespace()).join(" ") } else { code.into() }
     }
 
     pub fn is_a_system(text: &str) -> bool {

@@ -1,6 +1,6 @@
 //! An Observation as a finding. Nothing is refused and nothing is guessed: an odd part is left empty.
 
-use std::collections::HashMap;
+use std::{borrow::Cow, collections::HashMap};
 
 use super::{Coding, Concept, Decimal, Finding, Measurement, Value, codes::TRACKING_IDENTIFIER};
 use crate::fhir::{Json, Object, RawJson, Reference};
@@ -24,20 +24,23 @@ impl<'a> Reader<'a> {
 
     /// `None` for an Observation that is shared by reference.
     pub fn finding(&mut self, observation: &RawJson) -> Option<Finding> {
-        let members = observation.view().object()?;
+        let outline = observation.outline();
+        let members = outline.view().object()?;
         members
             .members()
             .find(|(name, value)| !["resourceType", "id", "fullUrl"].contains(name) && !value.is_null())?;
         let structure = members.get("bodyStructure").and_then(|it| self.follow(it)).unwrap_or_default();
         let included_site = || concept(&structure.objects("includedStructure").next()?, "structure");
+        let (places, measured): (Vec<_>, Vec<_>) =
+            components(&members).partition(|(it, _)| it.concept.names_an_image());
         let status = text(&members, "status").to_ascii_lowercase();
         Some(Finding {
             id: members.string("id").unwrap_or_default().into(),
             concept: concept(&members, "code").unwrap_or_default(),
             label: label(&members).or_else(|| label(&structure)).unwrap_or_default(),
             body_site: concept(&members, "bodySite").or_else(included_site).unwrap_or_default(),
-            measurements: own_measurement(&members).into_iter().chain(components(&members).map(|it| it.0)).collect(),
-            images: self.images(&members),
+            measurements: own_measurement(&members).into_iter().chain(measured.into_iter().map(|it| it.0)).collect(),
+            images: self.images(&members, &places),
             status: if Finding::STATUSES.contains(&status.as_str()) { status } else { String::new() },
             note: note(&members),
         })
@@ -71,10 +74,10 @@ pub(super) fn own_measurement(observation: &Object<'_>) -> Option<Measurement> {
     observation.members().any(|(name, value)| is_a_value(name) && !value.is_null()).then(|| measurement(observation))
 }
 
-/// The components that are measurements.
+/// Its components, some of which may name an image and so be no measurements.
 pub(super) fn components<'a>(observation: &Object<'a>) -> impl Iterator<Item = (Measurement, Object<'a>)> + use<'a> {
     let all = observation.objects("component").map(|it| (measurement(&it), it));
-    all.filter(|(it, _)| *it != Measurement::default() && !it.concept.names_an_image())
+    all.filter(|(it, _)| *it != Measurement::default())
 }
 
 pub(super) fn is_a_value(member: &str) -> bool {
@@ -85,7 +88,7 @@ fn measurement(holder: &Object<'_>) -> Measurement {
     let quantity = || number(&holder.objects("valueQuantity").next()?);
     let integer = || Some(Decimal::read(holder.get("valueInteger")?)?.without_unit());
     let choice = || concept(holder, "valueCodeableConcept").map(Value::Choice);
-    let prose = || Some(text(holder, "valueString")).filter(|it| !it.is_empty()).map(Value::Text);
+    let prose = || Some(text(holder, "valueString").into_owned()).filter(|it| !it.is_empty()).map(Value::Text);
     Measurement {
         concept: concept(holder, "code").unwrap_or_default(),
         value: quantity().or_else(integer).or_else(choice).or_else(prose),
@@ -103,9 +106,9 @@ fn number(quantity: &Object<'_>) -> Option<Value> {
     let comparator = quantity.get("comparator").map_or(Some("".into()), Json::string)?;
     let comparator = Some(comparator.trim()).filter(|it| it.is_empty() || Value::COMPARATORS.contains(it))?;
     // A code of SNOMED's or a vendor's is no unit to a service.
-    let is_ucum = |system: String| system.is_empty() || system.contains("ucum") || system.contains("unitsofmeasure");
-    let places =
-        if is_ucum(text(quantity, "system").to_ascii_lowercase()) { ["code", "unit"] } else { ["unit", "code"] };
+    let is_ucum =
+        |system: &str| system.is_empty() || system.eq_ignore_ascii_case("UCUM") || system.contains("unitsofmeasure");
+    let places = if is_ucum(&text(quantity, "system")) { ["code", "unit"] } else { ["unit", "code"] };
     let mut units = places.into_iter().map(|name| Coding::tidy_code(&text(quantity, name)));
     Some(Value::Number {
         decimal: Decimal::read(quantity.get("value")?)?,
@@ -130,12 +133,16 @@ fn coding(members: &Object<'_>) -> Coding {
     Coding {
         system: Some(system.trim()).filter(|it| Coding::is_a_system(it)).unwrap_or_default().into(),
         code: Coding::tidy_code(&text(members, "code")),
-        display: text(members, "display"),
+        display: text(members, "display").into(),
     }
 }
 
 fn label(resource: &Object<'_>) -> Option<String> {
-    resource.objects("identifier").filter(is_a_label).map(|it| text(&it, "value")).find(|it| !it.is_empty())
+    resource
+        .objects("identifier")
+        .filter(is_a_label)
+        .map(|it| text(&it, "value").into_owned())
+        .find(|it| !it.is_empty())
 }
 
 /// DICOM's tracking identifier, or PowerCast's lesion identifier.
@@ -151,6 +158,6 @@ pub(super) fn note(observation: &Object<'_>) -> String {
 }
 
 /// Empty if it is blank.
-fn text(object: &Object<'_>, name: &str) -> String {
-    object.string(name).filter(|it| !it.trim().is_empty()).unwrap_or_default().into()
+fn text<'a>(object: &Object<'a>, name: &str) -> Cow<'a, str> {
+    object.string(name).filter(|it| !it.trim_start().is_empty()).unwrap_or_default()
 }

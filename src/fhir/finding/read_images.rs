@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::{
-    Decimal, Image, Region,
+    Decimal, Image, Measurement, Region,
     codes::{self, FROM_R5, is_id},
     read::{Reader, concept, is_a_value, items, target_of},
 };
@@ -15,7 +15,8 @@ const SOP_CLASSES: &str = "1.2.840.10008.";
 const SEGMENTED_CLASSES: [&str; 2] = ["1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.481.3"];
 
 impl<'a> Reader<'a> {
-    pub(super) fn images(&mut self, observation: &Object<'_>) -> Vec<Image> {
+    /// `places` are its components that name an image.
+    pub(super) fn images(&mut self, observation: &Object<'_>, places: &[(Measurement, Object<'_>)]) -> Vec<Image> {
         let studies =
             self.studies_named_by(["derivedFrom", "partOf"].into_iter().flat_map(|it| items(observation, it)));
         let mut images = self.of_named_selections(observation);
@@ -23,7 +24,7 @@ impl<'a> Reader<'a> {
             images = self.of_paired_selection(observation);
         }
         if images.is_empty() {
-            images.extend(Some(of_components(observation)).filter(|it| !it.is_empty()));
+            images.extend(Some(of_components(places)).filter(|it| !it.is_empty()));
         }
         if images.is_empty() {
             return studies.into_iter().map(Image::of_study).collect();
@@ -149,11 +150,9 @@ fn region(region: &Element<'_>) -> Option<Region> {
 }
 
 /// PowerCast's form. Two values under one code would be two images, whose parts cannot be told apart.
-fn of_components(observation: &Object<'_>) -> Image {
-    let coded = observation.objects("component").filter_map(|it| Some((concept(&it, "code")?, value_of(&it)?)));
-    let coded: Vec<_> = coded.collect();
+fn of_components(places: &[(Measurement, Object<'_>)]) -> Image {
     let sole = |code| {
-        let mut values = coded.iter().filter(|(concept, _)| concept.is_dicom(code)).map(|(_, value)| *value);
+        let mut values = places.iter().filter(|(it, _)| it.concept.is_dicom(code)).filter_map(|(_, it)| value_of(it));
         values.next().filter(|_| values.next().is_none())
     };
     Image {
