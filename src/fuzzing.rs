@@ -204,3 +204,32 @@ fn every_seed_keeps_the_rules() {
         }
     }
 }
+
+/// Senders' oddities are mostly well-formed values in the wrong place, which random bytes seldom make.
+#[test]
+fn findings_keep_the_rules_with_their_parts_swapped() {
+    fn places(value: &Value, at: String, all: &mut Vec<String>) {
+        let members = value.as_object().into_iter().flatten().map(|(name, it)| (name.clone(), it));
+        let items = value.as_array().into_iter().flatten().enumerate().map(|(index, it)| (index.to_string(), it));
+        members.chain(items).for_each(|(step, it)| places(it, format!("{at}/{step}"), all));
+        all.push(at);
+    }
+    let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/seeds/findings")).unwrap();
+    let paths: std::collections::BTreeSet<_> = folder.map(|it| it.unwrap().path()).collect();
+    let read = |path| std::fs::read_to_string(path).unwrap().lines().map(|it| it.parse::<Value>().unwrap()).collect();
+    let (seeds, mut rng): (Vec<Value>, _) = (paths.iter().map(read).collect(), fastrand::Rng::with_seed(13));
+    let place_in = |value: &Value, rng: &mut fastrand::Rng| {
+        let mut all = Vec::new();
+        places(value, String::new(), &mut all);
+        all.pop();
+        rng.choice(all).unwrap()
+    };
+    for _ in 0..1000 {
+        let mut resources = rng.choice(&seeds).unwrap().clone();
+        for _ in 0..rng.usize(1..5) {
+            let (donor, to) = (rng.choice(&seeds).unwrap(), place_in(&resources, &mut rng));
+            *resources.pointer_mut(&to).unwrap() = donor.pointer(&place_in(donor, &mut rng)).unwrap().clone();
+        }
+        findings(Vec::from_iter(resources.as_array().unwrap().iter().map(Value::to_string)).join("\n").as_bytes());
+    }
+}
