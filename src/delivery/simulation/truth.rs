@@ -41,19 +41,22 @@ impl Truth {
 
     /// `versions` are those of an open's context before it and after it. Returns the open, if it is a new one.
     pub fn accept(&mut self, published: Published, versions: [Option<Arc<str>>; 2]) -> Option<Open> {
-        if self.accepted.contains(&published) {
-            return None;
-        }
-        self.accepted.push(published);
+        let is_retry = self.accepted.contains(&published);
+        self.accepted.extend((!is_retry).then_some(published));
         match published.what {
             What::Open(open) => {
                 let [before, after] = versions;
                 let patient = open.patient.or_else(|| self.patient_of(before.as_ref()?));
                 let opening = before.map_or(self.accepted.len(), |it| self.opening_of(&it));
-                self.versions.insert(after.unwrap(), (opening, patient));
+                // A hub that takes a retry for news gives it a version, and the story goes on to show the harm.
+                self.versions.entry(after.unwrap()).or_insert((opening, patient));
+                if is_retry {
+                    return None;
+                }
                 (self.current, self.closed) = (Some(Open { patient, ..open }), Vec::new());
                 return self.current;
             }
+            _ if is_retry => {}
             What::Close(anchor) => {
                 self.current.take_if(|open| open.anchor == anchor);
                 self.closed.push(anchor);
