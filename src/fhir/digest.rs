@@ -4,7 +4,7 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::scan::string_end;
+use super::scan::{literal_end, next_start, string_end};
 
 const NULL: u64 = 0;
 
@@ -22,8 +22,7 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     /// The next name or value. `None` at the end of its object or array.
     fn next(&mut self) -> Option<u64> {
-        let is_between = |byte: u8| matches!(byte, b',' | b':' | ..=b' ');
-        self.take(self.rest.bytes().position(|byte| !is_between(byte))?)?;
+        self.take(next_start(self.rest)?)?;
         match self.rest.bytes().next()? {
             b'"' => self.take(string_end(self.rest.as_bytes(), 0)?).map(|it| self.of_string(it)),
             b'{' => {
@@ -38,10 +37,7 @@ impl<'a> Reader<'a> {
             }
             b'[' => self.take(1).map(|_| std::iter::from_fn(|| self.next()).fold(2, mix)),
             b'}' | b']' => self.take(1).and(None),
-            _ => {
-                let end = self.rest.bytes().position(|byte| is_between(byte) || matches!(byte, b'}' | b']'));
-                self.take(end.unwrap_or(self.rest.len())).map(of_literal)
-            }
+            _ => self.take(literal_end(self.rest).unwrap_or(self.rest.len())).map(of_literal),
         }
     }
 

@@ -31,20 +31,33 @@ pub fn spans(text: &str) -> (Vec<Span>, usize) {
 /// The items of an array, or the names and values of an object in turn.
 pub fn pieces<'a>((text, spans): Piece<'a>) -> impl Iterator<Item = Piece<'a>> {
     let (mut rest, mut spans) = (text.get(1..).unwrap_or_default(), spans.get(1..).unwrap_or_default());
-    let is_between = |byte: u8| matches!(byte, b',' | b':' | ..=b' ');
     std::iter::from_fn(move || {
-        rest = rest.get(rest.bytes().position(|byte| !is_between(byte))?..)?;
+        rest = rest.get(next_start(rest)?..)?;
         let (bytes, count) = match (rest.bytes().next()?, spans.first()) {
             (b'}' | b']', _) => return None,
             (b'{' | b'[', Some(span)) => (span.bytes as usize, 1 + span.inner as usize),
             (b'{' | b'[', None) => (container_end(rest)?, 0),
             (b'"', _) => (string_end(rest.as_bytes(), 0)?, 0),
-            _ => (rest.bytes().position(|byte| is_between(byte) || matches!(byte, b'}' | b']'))?, 0),
+            _ => (literal_end(rest)?, 0),
         };
         let (value, own);
         ((value, rest), (own, spans)) = (rest.split_at_checked(bytes)?, spans.split_at_checked(count)?);
         Some((value, own))
     })
+}
+
+/// Where the next name, value or closing bracket is.
+pub fn next_start(text: &str) -> Option<usize> {
+    text.bytes().position(|byte| !is_between(byte))
+}
+
+/// Just past the number, boolean or `null` that `text` begins with, unless nothing follows it.
+pub fn literal_end(text: &str) -> Option<usize> {
+    text.bytes().position(|byte| is_between(byte) || matches!(byte, b'}' | b']'))
+}
+
+fn is_between(byte: u8) -> bool {
+    matches!(byte, b',' | b':' | ..=b' ')
 }
 
 fn container_end(text: &str) -> Option<usize> {

@@ -8,6 +8,7 @@ use super::{
     Revision, Task, TaskId, Work,
     custody::Whereabouts,
     ledger::{RENEWAL, Signal},
+    shutting_down,
     sweeping::Loss,
     task::{Stage, Verdict, unknown_task},
 };
@@ -60,7 +61,7 @@ impl Work {
             let outcome = work.finish_alone(&id, task, request, &mut answer).await;
             answer(outcome);
         });
-        outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the sidecar is shutting down; call again")))
+        outcome.await.unwrap_or_else(|_| Err(shutting_down()))
     }
 
     pub async fn release(&self, TaskId { queue, task, attempt }: TaskId) -> Result<(), Error> {

@@ -45,7 +45,10 @@ use tokio::sync::mpsc;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub use worker::{Offer, Terms};
 
-use crate::hub::{Hub, Observer};
+use crate::{
+    hub::{Hub, Observer},
+    protocol::Error,
+};
 
 #[derive(Clone, Debug)]
 pub struct WorkSettings {
@@ -138,4 +141,8 @@ impl Work {
             }
         }
     }
+}
+
+fn shutting_down() -> Error {
+    Error::unavailable("the sidecar is shutting down; call again")
 }

@@ -1,4 +1,4 @@
-//! Milestones on their way to being tasks. No request waits for this.
+//! Milestones on their way to being tasks. A request waits for this only if it must renew or end a session's log.
 //!
 //! The process that brought a milestone about stores its tasks at once, for the groups that it knows.
 //! Every process that hears of it keeps it until it has read the groups anew, and has seen to it that
@@ -83,8 +83,9 @@ impl Observer for Work {
 
     fn hurry(&self, key: SessionKey) {
         if self.outbox.sessions.contains_key(&key)
-            && let Some((work, known)) = self.this.upgrade().zip(Some(self.groups()))
+            && let known = self.groups()
             && !known.groups.queues.is_empty()
+            && let Some(work) = self.this.upgrade()
         {
             self.tasks.spawn(async move { work.store_tasks(key, &known).await });
         }

@@ -7,7 +7,7 @@ use std::{
 
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{Interest, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, ledger::Signal};
+use super::{Interest, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, ledger::Signal, shutting_down};
 use crate::{
     delivery::Link,
     hub::{Watch, new_id},
@@ -59,7 +59,7 @@ impl Work {
         self.tasks.spawn(async move {
             let error = tokio::select! {
                 error = work.keep_offering(&terms, first, &sender) => error,
-                () = work.stopping.cancelled() => Error::unavailable("the sidecar is shutting down; call again"),
+                () = work.stopping.cancelled() => shutting_down(),
                 () = sender.closed() => return,
             };
             let _ = sender.try_send(Offer::Failed(error));
@@ -177,7 +177,7 @@ impl Work {
             was_live = link.is_live();
             let _ = sender.send(Offer::Status(link)).await;
         }
-        Error::unavailable("the sidecar is shutting down; call again")
+        shutting_down()
     }
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     cluster::record::{self, Sequence},
-    fhir::{RawJson, Reference, Systems},
+    fhir::{RawJson, Systems},
     protocol::Error,
     session::{Context, MilestoneKind, Unseen, stored},
     work::{Name, Task},
@@ -60,7 +60,7 @@ impl StoredTask {
             Kind::Closed => MilestoneKind::Closed,
             Kind::Abandoned => MilestoneKind::Abandoned,
         };
-        let anchor = Reference::parse(&anchor).ok_or_else(unreadable)?;
+        let anchor = stored::read_reference(&anchor).map_err(|_| unreadable())?;
         Ok(Self { task: Task { name, group, kind, topic, anchor, opening, version }, content })
     }
 

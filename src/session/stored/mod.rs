@@ -16,7 +16,7 @@ use crate::{
     protocol::{Error, RetryKey},
 };
 
-fn read_reference(text: &str) -> Result<Reference, Error> {
+pub fn read_reference(text: &str) -> Result<Reference, Error> {
     let reference = text.split_once('/').and_then(|(type_name, id)| Reference::new(type_name, id));
     reference.ok_or_else(|| Error::invalid("a stored reference is not Type/id"))
 }
