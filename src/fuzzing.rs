@@ -44,7 +44,7 @@ fn events(input: &[u8]) {
         let mut session = Session::new(TOPIC.into(), Default::default());
         for json in lines(input).filter_map(|line| read_json(line).ok()) {
             let Ok(mut request) = Request::read(&json, &LIMITS, profile) else { continue };
-            require_agreement_with_serde(&json);
+            require_agreement_with_serde(&json.json);
             let current = request.event.action().anchor().and_then(|anchor| session.context(anchor)?.version.clone());
             request.event.version = request.event.version.and(current);
             run(&mut session, &Command::Publish(request), profile);
@@ -66,7 +66,7 @@ fn subscription_form(input: &[u8]) {
 /// A frame from a subscriber. One that holds an event is read as [`events`] reads it.
 fn socket_frame(input: &[u8]) {
     if let Ok(json) = read_json(input) {
-        require_agreement_with_serde(&json);
+        require_agreement_with_serde(&json.json);
         Acknowledgement::read(&json.view().object().unwrap_or_default());
     }
 }
@@ -79,9 +79,8 @@ fn upstream_replies(input: &[u8]) {
             session.fit(&event);
             session.mirrored(Accepted::new(event), 3).iter().for_each(|change| apply(&mut session, change, now));
         } else if let Ok(json) = read_json(line)
-            && let outline = json.outline()
-            && outline.depth <= LIMITS.depth
-            && let Ok(current) = Current::read(&outline, &TOPIC.into(), new_id, now)
+            && json.shape.depth <= LIMITS.depth
+            && let Ok(current) = Current::read(&json, &TOPIC.into(), new_id, now)
         {
             session.adopt(&current, now);
             current.contexts.iter().any(|fetched| session.differs_from(fetched));
@@ -106,7 +105,7 @@ fn stored_records(input: &[u8]) {
 
 /// Each line is a resource. What an Observation reads as must read the same once it is written over it.
 fn findings(input: &[u8]) {
-    let resources = lines(input).filter_map(|line| read_json(line).ok());
+    let resources = lines(input).filter_map(|line| Some(read_json(line).ok()?.json));
     let named = |json: RawJson| Some((Reference::of(&json.view().object()?)?, json));
     let resources: Vec<_> = resources.filter_map(named).collect();
     let read = |among: &[(Reference, RawJson)], observation: &RawJson| {

@@ -11,11 +11,16 @@ use tokio::{
     signal::unix::{SignalKind, signal},
 };
 
+/// It takes about a fifth of the instructions of the system's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     match Settings::from_process().inspect(Settings::start_logging) {
         Ok(settings) if settings.is_check_only() => say("the settings are good"),
         Ok(settings) => {
             if let Err(error) = run(settings) {
+                Settings::flush_log();
                 eprintln!("fhircast-sidecar: {error}");
                 return ExitCode::FAILURE;
             }
@@ -26,6 +31,7 @@ fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     }
+    Settings::flush_log();
     ExitCode::SUCCESS
 }
 

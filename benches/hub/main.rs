@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
 mod apps;
+mod counts;
 mod events;
 mod jetstream;
 mod load;
@@ -13,10 +14,14 @@ mod soak;
 mod suite;
 mod work;
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use clap::{Parser, Subcommand};
 use suite::Suite;
+
+/// The relay has the sidecar's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[derive(Parser)]
 struct Arguments {
@@ -31,6 +36,9 @@ struct Arguments {
     /// How long each run is under load
     #[arg(long, global = true, default_value = "2s", value_parser = humantime::parse_duration)]
     time: Duration,
+    /// Measure this program, such as an earlier release, in place of the one that was just built
+    #[arg(long, global = true)]
+    sidecar: Option<PathBuf>,
     /// Cargo passes this
     #[arg(long, global = true, hide = true)]
     bench: bool,
@@ -45,12 +53,19 @@ enum Job {
         #[arg(default_value = "10m", value_parser = humantime::parse_duration)]
         duration: Duration,
     },
+    /// Count each event's instructions, allocations and system calls, with valgrind
+    Counts {
+        /// Where the profiles are left, for callgrind_annotate
+        #[arg(default_value = env!("CARGO_TARGET_TMPDIR"))]
+        profiles: PathBuf,
+    },
     /// Be the bare relay
     Relay,
 }
 
 fn main() {
-    let Arguments { job, only, runs, time, .. } = Arguments::parse();
+    let Arguments { job, only, runs, time, sidecar, .. } = Arguments::parse();
+    process::SIDECAR.get_or_init(|| sidecar.unwrap_or(env!("CARGO_BIN_EXE_fhircast-sidecar").into()));
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let suite = Suite { runs, time };
     // One thread each for the generator and the relay, as the sidecar has by default.
@@ -59,6 +74,7 @@ fn main() {
             None => suite.run(&only).await,
             Some(Job::Hub { url, process_id }) => suite.any_hub(&url, process::Probe(process_id)).await,
             Some(Job::Soak { duration }) => soak::run(duration).await,
+            Some(Job::Counts { profiles }) => counts::run(&profiles).await,
             Some(Job::Relay) => relay::serve().await,
         }
     });

@@ -3,9 +3,14 @@
 use std::{
     fs,
     io::{BufRead, BufReader},
+    path::PathBuf,
     process::{Child, Command, Stdio},
+    sync::OnceLock,
     time::Duration,
 };
+
+/// The program that is measured.
+pub static SIDECAR: OnceLock<PathBuf> = OnceLock::new();
 
 /// A process id.
 #[derive(Clone, Copy)]
@@ -45,35 +50,54 @@ pub struct Server {
     pub grpc: String,
     pub admin: String,
     pub probe: Probe,
-    _process: Process,
+    process: Process,
 }
 
 impl Server {
-    /// With its default settings, the audit log among them, but for the rate limit.
     pub fn sidecar(flags: &[&str]) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_fhircast-sidecar"));
-        command.env_clear().args(["http", "grpc", "admin"].map(|listener| format!("--{listener}-addr=127.0.0.1:0")));
-        Self::start(command.arg("--max-session-rate=1000000").args(flags), "admin")
+        Self::start(&mut Self::sidecar_command(flags))
     }
 
     pub fn relay() -> Self {
-        Self::start(Command::new(std::env::current_exe().unwrap()).arg("relay"), "FHIRcast")
+        Self::start(&mut Self::relay_command())
+    }
+
+    /// With its default settings, the audit log among them, but for the rate limit.
+    pub fn sidecar_command(flags: &[&str]) -> Command {
+        let mut command = Command::new(SIDECAR.get().unwrap());
+        command.env_clear().args(["http", "grpc", "admin"].map(|listener| format!("--{listener}-addr=127.0.0.1:0")));
+        command.arg("--max-session-rate=1000000").args(flags);
+        command
+    }
+
+    pub fn relay_command() -> Command {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command.arg("relay");
+        command
+    }
+
+    /// Asks it to end, and waits until it has.
+    pub async fn stop(mut self) {
+        Command::new("sh").args(["-c", &format!("kill {}", self.probe.0)]).status().unwrap();
+        while self.process.0.try_wait().unwrap().is_none() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
     }
 
     pub async fn admin_page(&self, path: &str) -> String {
         crate::apps::Connection::to(&self.admin).await.get(path).await
     }
 
-    fn start(command: &mut Command, last_label: &str) -> Self {
+    pub fn start(command: &mut Command) -> Self {
         let mut child = command.stdout(Stdio::piped()).stderr(tempfile::tempfile().unwrap()).spawn().unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
         let mut printed = std::collections::HashMap::new();
-        while !printed.contains_key(last_label) {
+        while !printed.contains_key("admin") {
             let line = lines.next().expect("the server did not start").unwrap();
             let (label, address) = line.split_once(' ').unwrap();
             printed.insert(label.to_owned(), address.trim().to_owned());
         }
         let [url, grpc, admin] = ["FHIRcast", "gRPC", "admin"].map(|label| printed.remove(label).unwrap_or_default());
-        Self { url, grpc, admin, probe: Probe(child.id()), _process: Process(child) }
+        Self { url, grpc, admin, probe: Probe(child.id()), process: Process(child) }
     }
 }

@@ -26,7 +26,7 @@ type Topics = Arc<DashMap<String, Vec<UnboundedSender<Bytes>>>>;
 
 pub async fn serve() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    println!("FHIRcast  http://{}", listener.local_addr().unwrap());
+    println!("FHIRcast  http://{}\nadmin     none", listener.local_addr().unwrap());
     let router = Router::new().fallback(handle).with_state(Topics::default());
     let accept = async move {
         while let Ok((stream, _)) = listener.accept().await {

@@ -258,19 +258,23 @@ async fn writers(topics: usize, resources: usize) -> Side {
     writers_that(|writer| writer, topics, resources).await
 }
 
-/// Each session has a writer, three sockets and two streams.
 async fn writers_that(adapt: fn(Writer) -> Writer, topics: usize, resources: usize) -> Side {
-    let server = Server::sidecar(&[]);
-    let (mut hub, mut sessions) = (Connection::to(&server.url).await, Vec::new());
+    let (server, mut sessions) = (Server::sidecar(&[]), Vec::new());
     for _ in 0..topics {
-        let mut session = Session::new();
-        session.writer =
-            Some(adapt(Writer::open(services::connect(&server.grpc).await, &session.topic, resources).await));
-        session.add_sockets(&mut hub, 3).await;
-        session.add_streams(&server.grpc, 2).await;
+        let mut session = session_with_a_writer(&server, resources).await;
+        session.writer = session.writer.map(adapt);
         sessions.push(session);
     }
     Side { load: Load::of(&server.url, sessions).await, server, _behind: None }
+}
+
+/// It has three sockets and two streams.
+pub async fn session_with_a_writer(server: &Server, resources: usize) -> Session {
+    let mut session = Session::new();
+    session.writer = Some(Writer::open(services::connect(&server.grpc).await, &session.topic, resources).await);
+    session.add_sockets(&mut Connection::to(&server.url).await, 3).await;
+    session.add_streams(&server.grpc, 2).await;
+    session
 }
 
 fn medians<const N: usize>(mut samples: Vec<[f64; N]>) -> [f64; N] {

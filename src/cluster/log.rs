@@ -199,6 +199,7 @@ impl Log {
                     }
                     let may_go_on =
                         !matches!(changes.last(), Some(Change::Expired)) || self.empty(cursor, nats, now).await?;
+                    self.handle.foresee(&changes);
                     if may_go_on && cursor.append(&nats.store, now, changes, None).await? {
                         return Ok(answer);
                     }

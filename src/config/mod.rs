@@ -88,6 +88,11 @@ impl Settings {
         self.threads
     }
 
+    /// Waits briefly until what was logged has been written. [`Server::shut_down`](crate::Server::shut_down) does too.
+    pub fn flush_log() {
+        telemetry::flush_log();
+    }
+
     /// Logs to standard error as `--log-format` and `--log-level` say, unless `tracing` has a subscriber.
     pub fn start_logging(&self) {
         telemetry::start_logging(self.log.0, self.log.1);

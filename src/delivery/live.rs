@@ -50,7 +50,7 @@ impl LiveSession {
 
     /// Folds in changes that were decided at `at`.
     pub fn apply(&mut self, changes: &[Change], at: SystemTime, env: &Environment) -> Outgoing {
-        let mut outgoing = Vec::with_capacity(self.slots.len());
+        let mut outgoing = Vec::new();
         for (change, next) in changes.iter().zip(1..) {
             for effect in self.session.apply(change, at) {
                 match effect {
@@ -59,6 +59,7 @@ impl LiveSession {
                             // Only streams are sent content, and sharing it would make the next update copy it.
                             applied.context = None;
                         }
+                        outgoing.reserve(self.slots.len());
                         self.tell(None, &News::Event(&Published::new(applied)), env, &mut outgoing);
                     }
                     // One snapshot will do for a run of them.

@@ -43,7 +43,7 @@ impl Screen {
         if IMPLIED.contains(&resource_type) {
             self.0.retain(|it| it.shown.resource_type != resource_type);
             let event_ids = [sent_id.clone(), open.event.id.clone()];
-            self.0.extend(Shown::of(open, resource_type).map(|shown| Known { shown, event_ids }));
+            self.0.extend(Shown::of(open, resource_type).map(|shown| Known { shown: shown.detached(), event_ids }));
         }
     }
 

@@ -3,10 +3,13 @@
 use std::borrow::Cow;
 
 use bytestring::ByteString;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de::IgnoredAny, ser};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, ser};
 use serde_json::value::RawValue;
 
-use super::scan::{self, Span};
+use super::{
+    Outline, outline,
+    scan::{self, Piece, Pieces, Span},
+};
 
 /// One well-formed JSON value in shared bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,7 +18,7 @@ pub struct RawJson(ByteString);
 impl RawJson {
     /// The error describes the syntax and never quotes the text.
     pub fn parse(text: &str) -> serde_json::Result<Self> {
-        serde_json::from_str(text).map(|IgnoredAny| Self(text.trim_ascii().into()))
+        Outline::parse(text).map(|it| it.json)
     }
 
     pub fn string(text: &str) -> Self {
@@ -26,7 +29,7 @@ impl RawJson {
         Self(value.to_string().into())
     }
 
-    pub(super) fn well_formed(text: String) -> Self {
+    pub(super) fn well_formed(text: impl Into<ByteString>) -> Self {
         Self(text.into())
     }
 
@@ -35,9 +38,8 @@ impl RawJson {
     }
 
     /// Worth its one pass over the text if more than one level is to be read.
-    pub fn outline(&self) -> Outline<'_> {
-        let (spans, depth) = scan::spans(&self.0);
-        Outline { json: self, spans, depth }
+    pub fn outline(&self) -> Outline {
+        self.clone().into()
     }
 
     /// Shares the bytes of `part`, which must have been read from `self`.
@@ -68,25 +70,15 @@ impl<'de> Deserialize<'de> for RawJson {
     }
 }
 
-/// A document whose views step over objects and arrays without reading them.
-pub struct Outline<'a> {
-    pub json: &'a RawJson,
-    /// How many levels of objects and arrays it has.
-    pub depth: usize,
-    spans: Vec<Span>,
-}
-
-impl Outline<'_> {
-    pub fn view(&self) -> Json<'_> {
-        Json(self.json.text(), &self.spans)
-    }
-}
-
 /// A borrowed, well-formed JSON value. Asking for the wrong shape gives `None`.
 #[derive(Clone, Copy, Debug)]
 pub struct Json<'a>(&'a str, &'a [Span]);
 
 impl<'a> Json<'a> {
+    pub(super) fn outlined(text: &'a str, spans: &'a [Span]) -> Self {
+        Self(text, spans)
+    }
+
     pub fn text(self) -> &'a str {
         self.0
     }
@@ -102,7 +94,7 @@ impl<'a> Json<'a> {
 
     pub fn string(self) -> Option<Cow<'a, str>> {
         let inner = self.0.strip_prefix('"')?.strip_suffix('"')?;
-        if inner.bytes().fold(false, |found, byte| found | (byte == b'\\')) {
+        if scan::plain_end(self.0.as_bytes(), 1) <= inner.len() {
             serde_json::from_str(self.0).ok().map(Cow::Owned)
         } else {
             Some(Cow::Borrowed(inner))
@@ -111,20 +103,24 @@ impl<'a> Json<'a> {
 
     pub fn object(self) -> Option<Object<'a>> {
         let (mut pieces, mut members) = (self.pieces('{')?, Vec::with_capacity(8));
-        while let Some((name, value)) = pieces.next().zip(pieces.next()) {
+        while let Some(name) = pieces.next() {
             // A name with half a surrogate pair is none that a rule asks for, and must not hide the others.
-            members.push((name.string().unwrap_or(name.0.into()), value));
+            let name = match name.is_escaped {
+                true => serde_json::from_str(name.text).map_or(name.text.into(), Cow::Owned),
+                false => name.text.get(1..name.text.len() - 1)?.into(),
+            };
+            members.push((name, pieces.next()?.into()));
         }
         Some(Object(members))
     }
 
-    pub fn array(self) -> Option<Vec<Self>> {
-        Some(self.pieces('[')?.collect())
+    pub fn array(self) -> Option<Items<'a>> {
+        self.pieces('[').map(Items::Many)
     }
 
     /// The items of an array; any other value is a list of one.
-    pub fn one_or_many(self) -> Vec<Self> {
-        self.array().unwrap_or_else(|| vec![self])
+    pub fn one_or_many(self) -> Items<'a> {
+        self.array().unwrap_or(Items::One(Some(self)))
     }
 
     /// Equal but for spacing, escapes and the order of members. `1.50` differs from `1.5`.
@@ -136,7 +132,7 @@ impl<'a> Json<'a> {
             ours.len() == theirs.len()
                 && ours.iter().all(|(name, value)| theirs.get(name).is_some_and(|it| value.same_as(*it)))
         } else if let (Some(ours), Some(theirs)) = (self.array(), other.array()) {
-            ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(a, b)| a.same_as(b))
+            ours.clone().count() == theirs.clone().count() && ours.zip(theirs).all(|(a, b)| a.same_as(b))
         } else {
             self.string().is_some_and(|text| Some(text) == other.string())
         }
@@ -144,7 +140,7 @@ impl<'a> Json<'a> {
 
     /// A hash that is equal for equal values, however they are written.
     pub fn digest(self) -> u64 {
-        super::digest::digest(self.0)
+        self.1.first().and_then(|span| span.digest).map_or_else(|| outline::digest(self.0), u64::from)
     }
 
     /// Read level by level, to be compared with what serde_json reads.
@@ -152,13 +148,37 @@ impl<'a> Json<'a> {
     pub fn rebuild(self) -> Option<serde_json::Value> {
         match (self.object(), self.array()) {
             (Some(object), _) => object.members().map(|(name, value)| Some((name, value.rebuild()?))).collect(),
-            (_, Some(items)) => items.into_iter().map(Self::rebuild).collect(),
+            (_, Some(items)) => items.map(Self::rebuild).collect(),
             _ => serde_json::from_str(self.0).ok(),
         }
     }
 
-    fn pieces(self, bracket: char) -> Option<impl Iterator<Item = Self>> {
-        self.0.starts_with(bracket).then(|| scan::pieces((self.0, self.1)).map(|(text, spans)| Self(text, spans)))
+    fn pieces(self, bracket: char) -> Option<Pieces<'a>> {
+        self.0.starts_with(bracket).then(|| Pieces::of(self.0, self.1))
+    }
+}
+
+impl<'a> From<Piece<'a>> for Json<'a> {
+    fn from(piece: Piece<'a>) -> Self {
+        Self(piece.text, piece.spans)
+    }
+}
+
+/// The items of an array, or a value that stands for an array of one. Nothing is read before it is asked for.
+#[derive(Clone)]
+pub enum Items<'a> {
+    One(Option<Json<'a>>),
+    Many(Pieces<'a>),
+}
+
+impl<'a> Iterator for Items<'a> {
+    type Item = Json<'a>;
+
+    fn next(&mut self) -> Option<Json<'a>> {
+        match self {
+            Self::One(value) => value.take(),
+            Self::Many(pieces) => pieces.next().map(Json::from),
+        }
     }
 }
 
@@ -184,9 +204,13 @@ impl<'a> Object<'a> {
 
     /// The objects in a member that holds one or an array of them.
     pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> + use<'a> {
-        let value = self.get(name);
-        let items = value.and_then(|it| it.pieces('[')).into_iter().flatten();
-        items.chain(value).filter_map(Json::object)
+        let mut items = self.items(name);
+        std::iter::from_fn(move || items.find_map(Json::object))
+    }
+
+    /// The values in a member that holds one or an array of them.
+    pub fn items(&self, name: &str) -> Items<'a> {
+        self.get(name).map_or(Items::One(None), Json::one_or_many)
     }
 
     /// Every member as written, `null` and repeated ones too.
@@ -214,28 +238,11 @@ mod tests {
     }
 
     #[test]
-    fn brackets_inside_strings_are_not_depth() {
-        assert_eq!(json(r#"[["[[\"{{[["]]"#).outline().depth, 2);
-        assert_eq!(json(r#"[["\\",[]]]"#).outline().depth, 3);
-    }
-
-    #[test]
     fn sameness_ignores_layout_but_not_precision() {
         let value = json(r#"{"a":[1.50,"é"],"b":true}"#);
         let respelled = json(r#"{ "b": true, "c": null, "a": [1.50, "\u00e9"] }"#);
         assert!(value.view().same_as(respelled.view()));
         assert!(!value.view().same_as(json(r#"{"a":[1.5,"é"],"b":true}"#).view()));
-    }
-
-    #[test]
-    fn a_digest_is_of_the_value_and_not_of_its_writing() {
-        let digest = |text| json(text).view().digest();
-        let value = digest(r#"{"a":[1.50,"é"],"b":true}"#);
-        assert_eq!(value, digest(r#"{ "b": true, "c": null, "a": [1.5, "\u00e9"] }"#));
-        for other in [r#"{"a":["é",1.5],"b":true}"#, r#"{"b":[1.5,"é"],"a":true}"#, r#"{"a":["1.50","é"],"b":true}"#]
-        {
-            assert_ne!(value, digest(other), "{other}");
-        }
     }
 
     fn values() -> impl Strategy<Value = Value> {

@@ -1,11 +1,11 @@
 //! FHIR as far as the hub needs it: raw JSON, references, and typed views of R4 and R5 resources.
 
-mod digest;
 mod draft;
 pub mod finding;
 mod identifier;
 mod json;
 mod numbers;
+mod outline;
 mod person;
 mod reference;
 mod resource_type;
@@ -15,8 +15,9 @@ mod writer;
 
 pub use draft::Draft;
 pub use identifier::Identifier;
-pub use json::{Json, Object, Outline, RawJson};
+pub use json::{Items, Json, Object, RawJson};
 pub use numbers::Systems;
+pub use outline::Outline;
 pub use person::{Number, Person};
 pub use reference::Reference;
 pub use resource_type::ResourceType;

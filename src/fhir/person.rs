@@ -38,12 +38,13 @@ impl Person {
         let mut identifiers: Vec<_> = identifiers.collect();
         identifiers.sort_by_key(|it| (!it.is_mrn, it.is_retired));
         identifiers.truncate(MAX_NUMBERS);
-        let (family, given) = patient.name();
+        let (mut name, given) = patient.name();
+        given.iter().for_each(|it| name.extend(["\n", it]));
         Self {
             id: id.and_then(|it| digest(it.id())),
             identifiers,
             birth_date: digest(&patient.string("birthDate")),
-            name: digest(&format!("{family}\n{}", given.join("\n")).to_lowercase()),
+            name: digest(&name.to_lowercase()),
         }
     }
 

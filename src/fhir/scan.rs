@@ -1,113 +1,117 @@
-//! Finds where the values in JSON end. serde_json has checked the text, so nothing is checked here.
+//! Finds where the values in JSON end. Every event pays for this, so it works on bytes and indices.
+
+use std::num::NonZero;
 
 /// One object or array.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Span {
-    bytes: u32,
+    pub bytes: u32,
     /// How many others lie within it. In a list of spans they follow it.
-    inner: u32,
+    pub inner: u32,
+    pub digest: Option<NonZero<u64>>,
 }
 
-/// A value's text, with the spans of its objects and arrays if those are known.
-pub type Piece<'a> = (&'a str, &'a [Span]);
+/// The items of a well-formed array, or the names and values of such an object in turn.
+#[derive(Clone)]
+pub struct Pieces<'a> {
+    text: &'a str,
+    at: usize,
+    /// Of the objects and arrays that are still to come, if those are known.
+    spans: &'a [Span],
+}
 
-/// The spans of `text` in the order in which they begin, and how deep they nest.
-pub fn spans(text: &str) -> (Vec<Span>, usize) {
-    let (mut spans, mut open, mut depth) = (Vec::with_capacity(64), Vec::with_capacity(16), 0);
-    for (at, opens) in brackets(text) {
-        if opens {
-            open.push((spans.len(), at));
-            spans.push(Span { bytes: 0, inner: 0 });
-            depth = depth.max(open.len());
-        } else if let Some((index, start)) = open.pop()
-            && let Some([span, inner @ ..]) = spans.get_mut(index..)
-        {
-            *span = Span { bytes: (at + 1 - start) as u32, inner: inner.len() as u32 };
+pub struct Piece<'a> {
+    pub text: &'a str,
+    pub spans: &'a [Span],
+    /// It is a string with a backslash in it.
+    pub is_escaped: bool,
+}
+
+impl<'a> Pieces<'a> {
+    pub fn of(text: &'a str, spans: &'a [Span]) -> Self {
+        Self { text, at: 1, spans: spans.get(1..).unwrap_or_default() }
+    }
+}
+
+impl<'a> Iterator for Pieces<'a> {
+    type Item = Piece<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Piece<'a>> {
+        let (bytes, mut start, mut spans) = (self.text.as_bytes(), self.at, &[][..]);
+        while is_between(*bytes.get(start)?) {
+            start += 1;
+        }
+        let (end, is_escaped) = match (bytes.get(start)?, self.spans.first()) {
+            (b'"', _) => string_end(bytes, start)?,
+            (b'}' | b']', _) => return None,
+            (b'{' | b'[', Some(span)) => {
+                (spans, self.spans) = self.spans.split_at_checked(1 + span.inner as usize)?;
+                (start + span.bytes as usize, false)
+            }
+            (b'{' | b'[', None) => (container_end(bytes, start)?, false),
+            _ => (literal_end(bytes, start), false),
+        };
+        self.at = end;
+        Some(Piece { text: self.text.get(start..end)?, spans, is_escaped })
+    }
+}
+
+/// Just past the number, boolean or `null` that begins at `start`.
+pub fn literal_end(bytes: &[u8], start: usize) -> usize {
+    start + bytes.iter().skip(start).take_while(|byte| !is_between(**byte) && !matches!(byte, b'}' | b']')).count()
+}
+
+/// Just past the string whose opening quote is at `start`, and whether it has a backslash.
+/// `None` if it does not end, or has a control character.
+#[inline(always)]
+pub fn string_end(bytes: &[u8], start: usize) -> Option<(usize, bool)> {
+    let (mut at, mut is_escaped) = (start + 1, false);
+    loop {
+        at = plain_end(bytes, at);
+        match bytes.get(at)? {
+            b'"' => return Some((at + 1, is_escaped)),
+            b'\\' => (at, is_escaped) = (at + 2, true),
+            _ => return None,
         }
     }
-    (if u32::try_from(text.len()).is_ok() { spans } else { Vec::new() }, depth)
 }
 
-/// The items of an array, or the names and values of an object in turn.
-pub fn pieces<'a>((text, spans): Piece<'a>) -> impl Iterator<Item = Piece<'a>> {
-    let (mut rest, mut spans) = (text.get(1..).unwrap_or_default(), spans.get(1..).unwrap_or_default());
-    std::iter::from_fn(move || {
-        rest = rest.get(next_start(rest)?..)?;
-        let (bytes, count) = match (rest.bytes().next()?, spans.first()) {
-            (b'}' | b']', _) => return None,
-            (b'{' | b'[', Some(span)) => (span.bytes as usize, 1 + span.inner as usize),
-            (b'{' | b'[', None) => (container_end(rest)?, 0),
-            (b'"', _) => (string_end(rest.as_bytes(), 0)?, 0),
-            _ => (literal_end(rest)?, 0),
-        };
-        let (value, own);
-        ((value, rest), (own, spans)) = (rest.split_at_checked(bytes)?, spans.split_at_checked(count)?);
-        Some((value, own))
-    })
-}
-
-/// Where the next name, value or closing bracket is.
-pub fn next_start(text: &str) -> Option<usize> {
-    text.bytes().position(|byte| !is_between(byte))
-}
-
-/// Just past the number, boolean or `null` that `text` begins with, unless nothing follows it.
-pub fn literal_end(text: &str) -> Option<usize> {
-    text.bytes().position(|byte| is_between(byte) || matches!(byte, b'}' | b']'))
+/// Where the next quote, backslash or control character is, or else the end.
+/// It tests eight bytes at a time: most strings here are too short to repay a call to `memchr`.
+#[inline(always)]
+pub fn plain_end(bytes: &[u8], mut at: usize) -> usize {
+    const ONES: u64 = u64::MAX / 255;
+    // The lowest bit that this sets is in the first byte that is below `limit`.
+    let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7);
+    while let Some(word) = bytes.get(at..at + 8).and_then(<[u8]>::first_chunk).copied().map(u64::from_le_bytes) {
+        // Flipping this bit puts the quote next to the control characters, in place of the space.
+        let found = below(word ^ (ONES * 2), b'!') | below(word ^ (ONES * u64::from(b'\\')), 1);
+        if found != 0 {
+            return at + found.trailing_zeros() as usize / 8;
+        }
+        at += 8;
+    }
+    while bytes.get(at).is_some_and(|byte| !matches!(byte, b'"' | b'\\' | ..b' ')) {
+        at += 1;
+    }
+    at
 }
 
 fn is_between(byte: u8) -> bool {
     matches!(byte, b',' | b':' | ..=b' ')
 }
 
-fn container_end(text: &str) -> Option<usize> {
-    let mut depth = 0;
-    brackets(text).find_map(|(at, opens)| {
-        depth += if opens { 1 } else { -1_isize };
-        (depth == 0).then_some(at + 1)
-    })
-}
-
-/// Where each bracket outside a string is, and whether it opens.
-fn brackets(text: &str) -> impl Iterator<Item = (usize, bool)> {
-    let (bytes, mut at) = (text.as_bytes(), 0);
-    std::iter::from_fn(move || {
-        loop {
-            let (here, byte) = (at, *bytes.get(at)?);
-            at = if byte == b'"' { string_end(bytes, here)? } else { here + 1 };
-            if matches!(byte, b'{' | b'[' | b'}' | b']') {
-                return Some((here, matches!(byte, b'{' | b'[')));
-            }
-        }
-    })
-}
-
-/// Just past the string whose opening quote is at `start`.
-pub fn string_end(bytes: &[u8], start: usize) -> Option<usize> {
-    let mut at = start + 1;
+fn container_end(bytes: &[u8], mut at: usize) -> Option<usize> {
+    let mut depth = 0_usize;
     loop {
-        at += quote_or_backslash(bytes.get(at..)?)?;
-        if bytes.get(at) == Some(&b'"') {
-            return Some(at + 1);
+        match bytes.get(at)? {
+            b'"' => at = string_end(bytes, at)?.0 - 1,
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' if depth <= 1 => return Some(at + 1),
+            b'}' | b']' => depth -= 1,
+            _ => {}
         }
-        at += 2;
+        at += 1;
     }
-}
-
-/// Tests eight bytes at a time. Most strings here are too short to repay a call to `memchr`.
-fn quote_or_backslash(bytes: &[u8]) -> Option<usize> {
-    const ONES: u64 = u64::MAX / 255;
-    // The lowest bit that this sets is in the first byte that equals `byte`.
-    let equal = |word: u64, byte: u8| {
-        let difference = word ^ (ONES * u64::from(byte));
-        difference.wrapping_sub(ONES) & !difference & (ONES << 7)
-    };
-    let (words, rest) = bytes.as_chunks();
-    for (index, word) in words.iter().copied().map(u64::from_le_bytes).enumerate() {
-        let found = equal(word, b'"') | equal(word, b'\\');
-        if found != 0 {
-            return Some(8 * index + found.trailing_zeros() as usize / 8);
-        }
-    }
-    Some(8 * words.len() + rest.iter().position(|byte| matches!(byte, b'"' | b'\\'))?)
 }

@@ -6,6 +6,7 @@ use super::{Identifier, Json, Object, Reference, Systems, identifier::Standing};
 
 /// How many of a resource's identifiers are read. Comparing two lists takes the square of it.
 const MAX_IDENTIFIERS: usize = 128;
+const MAX_GIVEN_NAMES: usize = 128;
 
 /// A resource of FHIR R4 or R5.
 #[derive(Default)]
@@ -50,10 +51,10 @@ impl<'a> Resource<'a> {
     pub fn name(&self) -> (String, Vec<String>) {
         let is_official = |name: &Object| name.string("use").is_some_and(|it| it == "official");
         let name = self.0.objects("name").min_by_key(|it| (Standing::of(it), !is_official(it))).unwrap_or_default();
-        let given = name.get("given").map(Json::one_or_many).unwrap_or_default();
+        let given = name.items("given").take(MAX_GIVEN_NAMES);
         (
             name.string("family").unwrap_or_default().into(),
-            given.into_iter().filter_map(|it| it.string().map(String::from)).collect(),
+            given.filter_map(|it| it.string().map(String::from)).collect(),
         )
     }
 

@@ -1,6 +1,6 @@
 //! Writes JSON around raw values without parsing them.
 
-use super::{Json, Object, RawJson};
+use super::{Json, Object, RawJson, scan::plain_end};
 
 /// Builds an object member by member.
 #[must_use]
@@ -82,10 +82,12 @@ impl ObjectWriter {
     }
 
     fn quote(&mut self, text: &str) {
-        if text.bytes().any(|byte| matches!(byte, b'"' | b'\\' | ..b' ')) {
+        if plain_end(text.as_bytes(), 0) < text.len() {
             self.0.push_str(RawJson::string(text).text());
         } else {
-            self.0.extend(["\"", text, "\""]);
+            self.0.push('"');
+            self.0.push_str(text);
+            self.0.push('"');
         }
     }
 }

@@ -6,7 +6,7 @@ use super::views::{self, Options};
 use crate::{
     api::{self, session_event::Kind},
     hub::Broadcast,
-    protocol::{Action, Entry, Event, EventName, SyncError, timestamp},
+    protocol::{Action, Entry, Event, EventName, SyncError, Update, timestamp},
     session::Applied,
 };
 
@@ -43,7 +43,7 @@ fn kind(broadcast: &Broadcast, options: Options) -> Kind {
             prior_version_id: views::version(&event.prior_version),
             puts: views::content(update.puts(), within.as_ref().map(|it| &it.event), options),
             deletes: views::references(deleted),
-            other: other_items(event, "updates"),
+            other: other_items(event, Update::key_among(event.entries())),
         }),
         Action::Select(_, selection) => Kind::Select(api::Select {
             anchor,

@@ -55,6 +55,7 @@ pub fn read_as<M: Publishing>(
     settings: &HubSettings,
 ) -> Result<Request, Error> {
     let Draft { name, context, version } = message.draft(fingerprint, settings)?;
+    let context = context.outline();
     settings.events.check_context(&context)?;
     let findings = message.findings(fingerprint, settings)?.map(Arc::new);
     // Two methods' requests may have the same bytes.

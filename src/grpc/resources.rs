@@ -6,7 +6,7 @@
 use super::{field::Field, views};
 use crate::{
     api,
-    fhir::{Draft, Identifier, ObjectWriter, RawJson, Reference, Resource, ResourceType, Systems, array},
+    fhir::{Draft, Identifier, ObjectWriter, Outline, RawJson, Reference, Resource, ResourceType, Systems, array},
     hub::HubSettings,
     protocol::{Entry, Error, Profile, Put, compose, key_for},
 };
@@ -88,7 +88,7 @@ pub fn items(field: &str, items: &[api::ContextItem]) -> Result<Vec<RawJson>, Er
         field.require("key", "is required", !item.key.trim().is_empty())?;
         field.require("value_name", "cannot be `key`", item.value_name != "key")?;
         let value_name = if item.value_name.is_empty() { "resource" } else { &item.value_name };
-        Ok(compose::entry(&item.key, value_name, &field.parse(&item.json)?))
+        Ok(compose::entry(&item.key, value_name, &field.parse(&item.json)?.json))
     };
     items.iter().enumerate().map(entry).collect()
 }
@@ -270,7 +270,7 @@ impl Field<'_> {
         let reference =
             Reference::new(type_name, id).ok_or_else(|| self.error("resource_type", "must be a FHIR resource type"))?;
         let resource = if stated_type.is_some() && stated_id.is_some() {
-            json.clone()
+            json.json.clone()
         } else {
             let identity = ObjectWriter::default().string("resourceType", reference.type_name()).string("id", id);
             identity.members_except(&members, &["resourceType", "id"]).finish()
@@ -278,8 +278,8 @@ impl Field<'_> {
         Ok(Put { reference, resource, full_url: None })
     }
 
-    fn parse(&self, json: &str) -> Result<RawJson, Error> {
-        RawJson::parse(json.trim_start_matches('\u{feff}'))
+    fn parse(&self, json: &str) -> Result<Outline, Error> {
+        Outline::parse(json.trim_start_matches('\u{feff}'))
             .map_err(|error| self.error("json", &format!("is not valid JSON: {error}")))
     }
 

@@ -103,6 +103,15 @@ impl SessionHandle {
         self.read(|session| self.report(session.milestones_of_all(MilestoneKind::Opened, at)));
     }
 
+    /// For changes that are decided and about to be stored, so that their tasks can be stored meanwhile.
+    pub fn foresee(&self, changes: &[Change]) {
+        let Some(observer) = self.shared.observer() else { return };
+        self.read(|session| {
+            let opens = changes.iter().filter_map(|change| session.opening_by(change));
+            opens.for_each(|open| observer.foresee(self.address.key, open, session.position() + 1));
+        });
+    }
+
     /// For before the records that led to its state can go.
     pub async fn settle_milestones(&self) -> Result<(), Error> {
         let Some(observer) = self.shared.observer() else { return Ok(()) };

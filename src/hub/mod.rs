@@ -94,7 +94,7 @@ impl Shared {
 pub struct Hub {
     pub shared: Arc<Shared>,
     order: Arc<dyn Order>,
-    sessions: DashMap<SessionKey, Arc<SessionHandle>>,
+    sessions: DashMap<SessionKey, Arc<SessionHandle>, foldhash::fast::RandomState>,
     /// No event takes this lock: each session has its own copy of the list.
     all_topics: Mutex<all_topics::AllTopics>,
     closed: AtomicBool,
@@ -123,7 +123,7 @@ impl Hub {
         let hub = Arc::new(Self {
             shared,
             order,
-            sessions: DashMap::new(),
+            sessions: DashMap::default(),
             all_topics: all_topics::AllTopics::new().into(),
             closed: AtomicBool::new(false),
         });

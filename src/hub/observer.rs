@@ -3,12 +3,15 @@
 use std::sync::{Arc, Weak};
 
 use super::{Hub, Outcome, SessionHandle, SessionKey, Shared};
-use crate::session::Milestone;
+use crate::{protocol::Event, session::Milestone};
 
 pub trait Observer: Send + Sync {
     /// Called under the session's lock, in the session's order. A replica also hears of the others' milestones,
     /// and of those in a session's log each time that it loads that.
     fn note(&self, handle: &SessionHandle, milestones: Vec<Milestone>);
+
+    /// This process is about to store `open`, which begins an opening if it is stored at `position`.
+    fn foresee(&self, session: SessionKey, open: &Event, position: u64);
 
     /// This process has just changed the session, so its milestones are for this process to act on first.
     fn hurry(&self, session: SessionKey);

@@ -1,7 +1,7 @@
 //! What an event asks a session to do.
 
-use super::{Entry, Error, EventName, Reason, Update, Verb, key_for};
-use crate::fhir::{Json, Reference, ResourceType};
+use super::{Entry, Error, EventLimits, EventName, Reason, Update, Verb, key_for};
+use crate::fhir::{Items, Json, Reference, ResourceType};
 
 #[derive(Debug)]
 pub enum Action {
@@ -14,15 +14,21 @@ pub enum Action {
 }
 
 impl Action {
-    pub(super) fn read(name: &EventName, entries: &[Entry]) -> Result<Self, Error> {
+    /// `entries` were read from `context`.
+    pub(super) fn read(
+        name: &EventName,
+        entries: &[Entry],
+        context: Json<'_>,
+        limits: &EventLimits,
+    ) -> Result<Self, Error> {
         let &EventName::Anchored(anchor_type, verb) = name else { return Ok(Self::Notify) };
         require_few(entries.iter().filter(|entry| verb != Verb::Select || entry.key != "select"))?;
         let anchor = anchor(anchor_type, entries)?;
         Ok(match verb {
             Verb::Open => Self::Open(anchor),
             Verb::Close => Self::Close(anchor),
-            Verb::Update => Self::Update(anchor, Update::read(entries)?),
-            Verb::Select => Self::Select(anchor, selection(entries)?),
+            Verb::Update => Self::Update(anchor, Update::read(entries, context, limits)?),
+            Verb::Select => Self::Select(anchor, selection(entries, limits)?),
         })
     }
 
@@ -61,23 +67,20 @@ fn anchor(anchor_type: ResourceType, entries: &[Entry]) -> Result<Reference, Err
     })
 }
 
-fn selection(entries: &[Entry]) -> Result<Vec<Reference>, Error> {
-    let mut selection = indexmap::IndexSet::new();
-    for entry in entries.iter().filter(|entry| entry.key == "select") {
-        for item in selected_in(entry).map(|(_, items)| items).unwrap_or_default() {
-            selection.insert(selected(item).ok_or_else(|| {
-                Error::invalid(
-                    "each item under the key `select` needs a reference of the form Type/id, \
-                     or a resourceType and an id",
-                )
-            })?);
-        }
-    }
-    Ok(selection.into_iter().collect())
+fn selection(entries: &[Entry], limits: &EventLimits) -> Result<Vec<Reference>, Error> {
+    let lists = entries.iter().filter(|entry| entry.key == "select").filter_map(selected_in);
+    let items = lists.flat_map(|(_, items)| items);
+    limits.check_list(items.clone().count())?;
+    let selection: Option<indexmap::IndexSet<_>> = items.map(selected).collect();
+    selection.map(Vec::from_iter).ok_or_else(|| {
+        Error::invalid(
+            "each item under the key `select` needs a reference of the form Type/id, or a resourceType and an id",
+        )
+    })
 }
 
 /// The member of a `select` entry that holds its items, and those items.
-pub(super) fn selected_in(entry: &Entry) -> Option<(&'static str, Vec<Json<'_>>)> {
+pub(super) fn selected_in(entry: &Entry) -> Option<(&'static str, Items<'_>)> {
     let members = entry.json.view().object()?;
     let mut places = ["resource", "resources", "reference"].into_iter();
     places.find_map(|name| Some((name, members.get(name)?.one_or_many())))

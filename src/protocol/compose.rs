@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{
-    Entry, Error, Event, Profile, Put,
+    Action, Entry, Error, Event, Profile, Put, Update,
     action::{selected, selected_in},
     key_for,
 };
@@ -63,14 +63,22 @@ fn content_entry<'a>(content: impl Iterator<Item = &'a Put>) -> RawJson {
 
 /// The update with more entries in its Bundle.
 pub fn append_edits(update: &Event, puts: &[Put], deletes: &[Reference]) -> Result<Event, Error> {
-    amend(update, "updates", |entry| {
+    amend(update, Update::key_among(update.entries()), |entry| {
         let members = entry.json.view().object()?;
         let bundle = members.object("resource")?;
-        let sent = bundle.get("entry").map(Json::one_or_many).unwrap_or_default();
-        let entries = array(sent.into_iter().map(Json::to_raw).chain(edit_entries(puts, deletes)));
+        let entries = array(bundle.items("entry").map(Json::to_raw).chain(edit_entries(puts, deletes)));
         let bundle = ObjectWriter::without(&bundle, &["entry"]).raw("entry", &entries).finish();
         Some(ObjectWriter::without(&members, &["resource"]).raw("resource", &bundle).finish())
     })
+}
+
+/// The update with its Bundle under FHIRcast's own key, if its sender used another.
+pub fn with_standard_key(update: &Event) -> Option<Event> {
+    let key = Update::key_among(update.entries());
+    let rename = |entry: &Entry| {
+        Some(ObjectWriter::without(&entry.json.view().object()?, &["key"]).string("key", "updates").finish())
+    };
+    (matches!(update.action(), Action::Update(..)) && key != "updates").then(|| amend(update, key, rename).ok())?
 }
 
 /// The select with only the items that pass `keep`, in the form that its sender chose.
@@ -78,7 +86,7 @@ pub fn narrow_selection(select: &Event, keep: impl Fn(&Reference) -> bool) -> Re
     let narrowed = amend(select, "select", |entry| {
         let (member, items) = selected_in(entry)?;
         let members = entry.json.view().object()?;
-        let kept: Vec<_> = items.into_iter().filter(|item| selected(*item).is_some_and(|it| keep(&it))).collect();
+        let kept: Vec<_> = items.filter(|item| selected(*item).is_some_and(|it| keep(&it))).collect();
         if members.get(member)?.array().is_none() {
             return (!kept.is_empty()).then(|| entry.json.clone());
         }

@@ -34,9 +34,8 @@ impl Entry {
 
     /// `context` is a part of `document`.
     pub(super) fn read_all_in(document: &RawJson, context: Json<'_>) -> Result<Vec<Self>, Error> {
-        let items = context.array();
-        let items = items.ok_or_else(|| Error::invalid("event.context must be an array"))?;
-        let present = items.into_iter().enumerate().filter(|(_, item)| !item.is_null());
+        let items = context.array().ok_or_else(|| Error::invalid("event.context must be an array"))?;
+        let present = items.enumerate().filter(|(_, item)| !item.is_null());
         present
             .map(|(index, item)| {
                 Self::read(document, item)

@@ -32,15 +32,15 @@ pub enum NoEvidence {
 
 impl Current {
     pub fn read(
-        reply: &Outline<'_>,
+        reply: &Outline,
         topic: &Arc<str>,
         new_id: impl Fn() -> Arc<str>,
         at: SystemTime,
     ) -> Result<Self, NoEvidence> {
         let open = |name, context| Event::new(new_id(), at, topic.clone(), name, context).ok();
         let (mut contexts, is_list) = (Vec::new(), reply.view().array().is_some());
-        let items = reply.view().one_or_many();
-        for item in &items {
+        let mut items = reply.view().one_or_many();
+        for item in items.clone() {
             let members = item.object().ok_or(NoEvidence::Unreadable)?;
             let Some(stated) = members.get("context.type").or(members.get("contextType")) else {
                 let is_bare = is_list || members.by_name().is_empty() || members.get("context").is_some();
@@ -48,10 +48,10 @@ impl Current {
             };
             let stated = stated.string().ok_or(NoEvidence::Unreadable)?;
             if !["", "home"].contains(&&*stated.trim().to_ascii_lowercase()) {
-                contexts.push(Fetched::read(reply.json, &members, &stated, open).ok_or(NoEvidence::Unreadable)?);
+                contexts.push(Fetched::read(&reply.json, &members, &stated, open).ok_or(NoEvidence::Unreadable)?);
             }
         }
-        if items.is_empty() { Err(NoEvidence::Unstated) } else { Ok(Self { contexts }) }
+        if items.next().is_none() { Err(NoEvidence::Unstated) } else { Ok(Self { contexts }) }
     }
 }
 

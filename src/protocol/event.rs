@@ -2,8 +2,8 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::{Action, Entry, Error, EventName, checked_name, timestamp};
-use crate::fhir::{Object, ObjectWriter, RawJson, Reference, ResourceType, array};
+use super::{Action, Entry, Error, EventLimits, EventName, checked_name, timestamp};
+use crate::fhir::{Json, Object, ObjectWriter, Outline, RawJson, Reference, ResourceType, array};
 
 const ENVELOPE: &[&str] = &["timestamp", "id", "event"];
 const DEFINITION: &[&str] = &["hub.topic", "hub.event", "context.versionId", "context.priorVersionId", "context"];
@@ -37,18 +37,36 @@ struct Unknown {
     inner: Option<RawJson>,
 }
 
+/// The members of a notification, and those of its `event`.
+pub(super) struct Members<'a> {
+    document: &'a RawJson,
+    pub outer: Object<'a>,
+    pub inner: Object<'a>,
+}
+
+impl<'a> Members<'a> {
+    pub fn of(document: &'a Outline) -> Result<Self, Error> {
+        let outer = document.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
+        let Some(inner) = outer.object("event") else {
+            return Err(Error::invalid(match outer.get("hub.mode") {
+                Some(_) => "a subscription must be a form, not JSON; send it as application/x-www-form-urlencoded",
+                None => "event is required, as an object",
+            }));
+        };
+        Ok(Self { document: &document.json, outer, inner })
+    }
+}
+
 impl Event {
+    /// Reads one that has been accepted already.
     pub fn read(json: &RawJson) -> Result<Self, Error> {
-        let outline = json.outline();
-        let outer = outline.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
-        Self::from_members(json, &outer)
+        Self::from_members(&Members::of(&json.outline())?, &EventLimits::NONE)
     }
 
-    /// `outer` holds the members of `json`.
-    pub(super) fn from_members(json: &RawJson, outer: &Object<'_>) -> Result<Self, Error> {
+    pub(super) fn from_members(members: &Members<'_>, limits: &EventLimits) -> Result<Self, Error> {
+        let Members { document, outer, inner } = members;
         let timestamp = outer.get("timestamp").ok_or_else(|| Error::invalid("timestamp is required"))?;
         let id = checked_name("id", &outer.string("id").unwrap_or_default())?;
-        let inner = outer.object("event").ok_or_else(|| Error::invalid("event is required, as an object"))?;
         let text = |name| inner.string(name).unwrap_or_default();
         let version = |name| match inner.get(name).map(|value| value.string()) {
             Some(Some(text)) if text.is_empty() => Ok(None),
@@ -57,16 +75,16 @@ impl Event {
         };
         let topic = checked_name("event.hub.topic", text("hub.topic").trim())?;
         let name = EventName::parse(&checked_name("event.hub.event", &text("hub.event"))?);
-        let (context, entries) = match inner.get("context") {
-            Some(context) => (json.share(context), Entry::read_all_in(json, context)),
-            None => (array([]), Ok(Vec::new())),
+        let unknown = Unknown { outer: unknown(outer, ENVELOPE), inner: unknown(inner, DEFINITION) };
+        let payload = match inner.get("context") {
+            Some(context) => Payload::read(&name, document, context, unknown, limits)?,
+            None => Payload::of(&name, &array([]).into(), unknown)?,
         };
-        let unknown = Unknown { outer: unknown(outer, ENVELOPE), inner: unknown(&inner, DEFINITION) };
         Ok(Self {
             timestamp: timestamp.to_raw(),
             version: version("context.versionId")?,
             prior_version: version("context.priorVersionId")?,
-            payload: Arc::new(Payload { bytes: json.text().len(), ..Payload::of(&name, context, entries, unknown)? }),
+            payload,
             id,
             topic,
             name,
@@ -79,21 +97,22 @@ impl Event {
         at: SystemTime,
         topic: Arc<str>,
         name: EventName,
-        context: RawJson,
+        context: impl Into<Outline>,
     ) -> Result<Self, Error> {
-        let payload = Payload::read(&name, context, Unknown::default())?;
+        let payload = Payload::of(&name, &context.into(), Unknown::default())?;
         Ok(Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload })
     }
 
     /// Like [`Self::new`], for an event that has no anchor and so cannot be incomplete.
     pub(super) fn notice(id: Arc<str>, at: SystemTime, topic: Arc<str>, name: EventName, context: RawJson) -> Self {
         let entries = Entry::read_all(&context).unwrap_or_default();
-        let payload = Arc::new(Payload::new(context, entries, Action::Notify, Unknown::default()));
+        let (action, unknown, bytes) = (Action::Notify, Unknown::default(), context.text().len());
+        let payload = Arc::new(Payload { context, entries, action, unknown, bytes });
         Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload }
     }
 
     pub fn with_context(&self, context: RawJson) -> Result<Self, Error> {
-        let payload = Payload::read(&self.name, context, self.payload.unknown.clone())?;
+        let payload = Payload::of(&self.name, &context.into(), self.payload.unknown.clone())?;
         Ok(Self { payload, ..self.clone() })
     }
 
@@ -170,25 +189,24 @@ impl Event {
 }
 
 impl Payload {
-    fn read(name: &EventName, context: RawJson, unknown: Unknown) -> Result<Arc<Self>, Error> {
-        let entries = Entry::read_all(&context);
-        Self::of(name, context, entries, unknown).map(Arc::new)
+    fn of(name: &EventName, context: &Outline, unknown: Unknown) -> Result<Arc<Self>, Error> {
+        Self::read(name, &context.json, context.view(), unknown, &EventLimits::NONE)
     }
 
-    fn of(
+    /// `context` is a part of `document`.
+    fn read(
         name: &EventName,
-        context: RawJson,
-        entries: Result<Vec<Entry>, Error>,
+        document: &RawJson,
+        context: Json<'_>,
         unknown: Unknown,
-    ) -> Result<Self, Error> {
+        limits: &EventLimits,
+    ) -> Result<Arc<Self>, Error> {
+        limits.check_list(context.one_or_many().count())?;
+        let entries = Entry::read_all_in(document, context);
         let entries = if matches!(name, EventName::Anchored(..)) { entries? } else { entries.unwrap_or_default() };
-        let action = Action::read(name, &entries)?;
-        Ok(Self::new(context, entries, action, unknown))
-    }
-
-    fn new(context: RawJson, entries: Vec<Entry>, action: Action, unknown: Unknown) -> Self {
-        let bytes = context.text().len();
-        Self { context, entries, action, unknown, bytes }
+        let action = Action::read(name, &entries, context, limits)?;
+        let (context, bytes) = (document.share(context), document.text().len());
+        Ok(Arc::new(Self { context, entries, action, unknown, bytes }))
     }
 }
 

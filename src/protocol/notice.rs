@@ -1,6 +1,6 @@
 //! What a hub sends down a subscriber's WebSocket.
 
-use super::{Event, EventFilter, EventLimits, EventName, read_json};
+use super::{Event, EventFilter, EventLimits, EventName, event::Members, read_json};
 use crate::fhir::Object;
 
 #[derive(Debug)]
@@ -31,20 +31,20 @@ impl Notice {
             let was_an_event = frame.windows("hub.event".len()).any(|it| it == b"hub.event");
             return if was_an_event { Self::Unreadable { id: None, name: None } } else { Self::Other };
         };
-        let outline = json.outline();
-        let members = outline.view().object().unwrap_or_default();
         let is_elsewhere = |object: &Object<'_>| object.string("hub.topic").is_some_and(|it| it.trim() != topic);
-        match members.object("event") {
-            Some(definition) if is_elsewhere(&definition) => Self::Other,
-            Some(definition) => match limits.check(&outline).and_then(|()| Event::from_members(&json, &members)) {
+        match Members::of(&json) {
+            Ok(members) if is_elsewhere(&members.inner) => Self::Other,
+            Ok(members) => match limits.check(&json).and_then(|()| Event::from_members(&members, limits)) {
                 Ok(event) => Self::Event(event),
                 Err(_) => Self::Unreadable {
-                    id: members.string("id").map(String::from),
-                    name: definition.string("hub.event").map(|it| EventName::parse(&it)),
+                    id: members.outer.string("id").map(String::from),
+                    name: members.inner.string("hub.event").map(|it| EventName::parse(&it)),
                 },
             },
-            None if is_elsewhere(&members) => Self::Other,
-            None => Self::about_subscription(&members),
+            Err(_) => match json.view().object() {
+                Some(members) if !is_elsewhere(&members) => Self::about_subscription(&members),
+                _ => Self::Other,
+            },
         }
     }
 
@@ -52,7 +52,10 @@ impl Notice {
         match members.string("hub.mode").unwrap_or_default().to_ascii_lowercase().as_str() {
             "subscribe" => {
                 let listed = members.string("hub.events");
-                let lease = members.get("hub.lease_seconds").map(|it| it.string().unwrap_or(it.text().into()));
+                let lease = members
+                    .get("hub.lease_seconds")
+                    .or(members.get("hub.lease-seconds"))
+                    .map(|it| it.string().unwrap_or(it.text().into()));
                 Self::Confirmation {
                     events: listed.and_then(|it| EventFilter::parse("hub.events", it.split(',')).ok()),
                     lease_seconds: lease.and_then(|it| it.parse().ok()),

@@ -2,55 +2,17 @@
 
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::{xxh3_128, xxh3_128_with_seed};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128, xxh3_128_with_seed};
 
-use super::{Action, Edit, Error, Event, EventName, Profile, Reason, Target, Verb, ensure_distinct, text};
-use crate::fhir::{Json, Object, Outline, RawJson, Reference, ResourceType, finding::Finding};
-
-#[derive(Clone, Copy, Debug)]
-pub struct EventLimits {
-    pub bytes: usize,
-    pub depth: usize,
-    pub bundle_entries: usize,
-}
-
-impl EventLimits {
-    pub fn too_large(&self) -> Error {
-        Reason::TooLarge
-            .because(format!("an event may have at most {} bytes; share large resources by reference", self.bytes))
-    }
-
-    pub fn check(&self, event: &Outline<'_>) -> Result<(), Error> {
-        self.check_part(event, 0)
-    }
-
-    /// Checks an event by its context array, which lies two levels down.
-    pub fn check_context(&self, context: &RawJson) -> Result<(), Error> {
-        self.check_part(&context.outline(), 2)
-    }
-
-    fn check_part(&self, part: &Outline<'_>, levels_above: usize) -> Result<(), Error> {
-        if part.json.text().len() > self.bytes {
-            Err(self.too_large())
-        } else if levels_above + part.depth > self.depth {
-            Err(Reason::TooLarge.because(format!("an event's JSON may nest at most {} levels deep", self.depth)))
-        } else {
-            Ok(())
-        }
-    }
-
-    pub fn check_entries(&self, count: usize) -> Result<(), Error> {
-        if count <= self.bundle_entries {
-            return Ok(());
-        }
-        Err(Reason::TooLarge
-            .because(format!("an update may have at most {} entries; send it in parts", self.bundle_entries)))
-    }
-}
+use super::{
+    Action, Edit, Error, Event, EventLimits, EventName, Profile, Target, Verb, ensure_distinct, event::Members, text,
+};
+use crate::fhir::{Json, Object, Outline, Reference, ResourceType, finding::Finding};
 
 /// Reads a body as JSON, whatever its content type says.
-pub fn read_json(body: &[u8]) -> Result<RawJson, Error> {
-    RawJson::parse(&text::decode(body)?).map_err(|error| Error::invalid(format!("the body is not valid JSON: {error}")))
+pub fn read_json(body: &[u8]) -> Result<Outline, Error> {
+    let outline = Outline::parse_with_digests(&text::decode(body)?);
+    outline.map_err(|error| Error::invalid(format!("the body is not valid JSON: {error}")))
 }
 
 /// Tells a retry from a new request.
@@ -162,16 +124,18 @@ impl Request {
     }
 
     /// Reads what a FHIRcast application sent.
-    pub fn read(json: &RawJson, limits: &EventLimits, profile: Profile) -> Result<Self, Error> {
-        let outline = json.outline();
-        limits.check(&outline)?;
-        let members = outline.view().object().ok_or_else(|| Error::invalid("an event must be a JSON object"))?;
-        let event = Event::from_members(json, &members)?;
-        check_complete(&event, limits)?;
+    pub fn read(json: &Outline, limits: &EventLimits, profile: Profile) -> Result<Self, Error> {
+        limits.check(json)?;
+        let members = Members::of(json)?;
+        let event = Event::from_members(&members, limits)?;
+        check_complete(&event)?;
         if profile == Profile::Ira {
             check_ira(&event)?;
         }
-        let key = RetryKey { exact: fingerprint(&event, &members), by_value: fingerprint_by_value(&event, &members) };
+        let key = RetryKey {
+            exact: fingerprint(&event, &members.outer),
+            by_value: fingerprint_by_value(&event, &members.inner),
+        };
         Ok(Self { key, event, origin: Origin::Fhircast, merge: false, findings: None })
     }
 }
@@ -182,18 +146,19 @@ fn fingerprint(event: &Event, members: &Object<'_>) -> Fingerprint {
     counted.fold(Fingerprint::of(&[]), |sum, (name, value)| sum.and(name.as_bytes()).and(value.text().as_bytes()))
 }
 
-fn fingerprint_by_value(event: &Event, members: &Object<'_>) -> Option<Fingerprint> {
+fn fingerprint_by_value(event: &Event, definition: &Object<'_>) -> Option<Fingerprint> {
     if !event.name.switches_context() {
         return None;
     }
-    let context = members.object("event")?.get("context").map_or(0, Json::digest);
-    let digests = [event.timestamp.view().digest(), context].map(u64::to_le_bytes);
-    Some(Fingerprint::of(event.id.as_bytes()).and(event.name.to_string().as_bytes()).and(digests.as_flattened()))
+    let context = definition.get("context").map_or(0, Json::digest);
+    let anchor_type = event.action().anchor().map_or("", Reference::type_name);
+    let [id, anchor_type, kind] = [&*event.id, anchor_type, event.name.kind()].map(|text| xxh3_64(text.as_bytes()));
+    let digests = [id, anchor_type, kind, event.timestamp.view().digest(), context];
+    Some(Fingerprint::of(digests.map(u64::to_le_bytes).as_flattened()))
 }
 
-fn check_complete(event: &Event, limits: &EventLimits) -> Result<(), Error> {
+fn check_complete(event: &Event) -> Result<(), Error> {
     if let Action::Update(_, update) = event.action() {
-        limits.check_entries(update.edits.len())?;
         if event.version.is_none() {
             return Err(Error::version_missing(Origin::Fhircast));
         }

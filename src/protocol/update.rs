@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{Entry, Error};
+use super::{Entry, Error, EventLimits};
 use crate::fhir::{Json, Object, RawJson, Reference};
 
 #[derive(Debug)]
@@ -33,25 +33,36 @@ pub enum Target {
 }
 
 impl Update {
-    pub(super) fn read(entries: &[Entry]) -> Result<Self, Error> {
-        let mut bundles = entries.iter().filter(|entry| entry.key == "updates");
-        let (Some(Entry { resource: Some(json), .. }), None) = (bundles.next(), bundles.next()) else {
+    /// `entries` were read from `context`, whose outline spares reading the Bundle again.
+    pub(super) fn read(entries: &[Entry], context: Json<'_>, limits: &EventLimits) -> Result<Self, Error> {
+        let key = Self::key_among(entries);
+        let items = context.one_or_many().filter(|item| !item.is_null());
+        let mut bundles = entries.iter().zip(items).filter(|(entry, _)| entry.key == key);
+        let (Some((Entry { resource: Some(json), .. }, item)), None) = (bundles.next(), bundles.next()) else {
             return Err(Error::invalid(
                 "event.context needs exactly one entry with the key `updates`, whose resource is a Bundle",
             ));
         };
-        let outline = json.outline();
-        let bundle = outline.view().object();
-        let bundle = bundle
+        let bundle = item
+            .object()
+            .and_then(|it| it.object("resource"))
             .filter(|it| it.string("resourceType").is_none_or(|name| name == "Bundle"))
             .ok_or_else(|| Error::invalid("the resource under the key `updates` must be a Bundle"))?;
-        let items = bundle.get("entry").map_or(Some(Vec::new()), Json::array);
-        let items = items.ok_or_else(|| Error::invalid("updates.entry must be an array"))?;
-        let edits = items.into_iter().enumerate().map(|(index, item)| {
+        if bundle.get("entry").is_some_and(|it| it.array().is_none()) {
+            return Err(Error::invalid("updates.entry must be an array"));
+        }
+        let items = bundle.items("entry");
+        limits.check_entries(items.clone().count())?;
+        let edits = items.enumerate().map(|(index, item)| {
             Edit::read(json, &item.object().unwrap_or_default())
                 .map_err(|problem| Error::invalid(format!("updates.entry[{index}]{problem}")))
         });
         Ok(Self { edits: edits.collect::<Result<_, _>>()? })
+    }
+
+    /// The key of an update's Bundle. PowerCast's is `content`.
+    pub fn key_among(entries: &[Entry]) -> &'static str {
+        if entries.iter().any(|entry| entry.key == "updates") { "updates" } else { "content" }
     }
 
     pub fn puts(&self) -> impl Iterator<Item = &Put> {

@@ -2,7 +2,10 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{Content, Open, Revisions, version::marks_of};
+use super::{
+    Content, Open, Revisions,
+    version::{marks_of, opening_mark},
+};
 use crate::{
     fhir::{Person, RawJson, Reference},
     protocol::{Action, Entry, Event, Request, Update},
@@ -59,8 +62,7 @@ impl Context {
 
     /// What its first version says of its opening, if that is one of this hub's kind.
     pub fn opening_mark(&self) -> Option<String> {
-        let marks = marks_of(self.first_opened().version.as_deref()?)?;
-        Some(marks.opening.0.map(|byte| format!("{byte:02x}")).concat())
+        opening_mark(self.first_opened().version.as_deref()?)
     }
 
     pub fn person(&self) -> Option<&Person> {

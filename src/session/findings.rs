@@ -53,7 +53,7 @@ impl Session {
 
         findings.limits.check_entries(edited.len())?;
         let event = compose::append_edits(&request.event, &puts, &orphans)?;
-        findings.limits.check_context(event.context())?;
+        findings.limits.check_context(&event.context().outline())?;
         Ok(Cow::Owned(Request { event, findings: None, ..request.clone() }))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::{Change, Context, Open, Session, Unseen};
+use super::{Accepted, Change, Context, Open, Session, Unseen};
 use crate::protocol::{Action, Event};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +38,12 @@ impl Session {
     /// A milestone for each open context, as if it had begun `at` that time.
     pub fn milestones_of_all(&self, kind: MilestoneKind, at: SystemTime) -> Vec<Milestone> {
         self.contexts.values().map(|it| Milestone::new(kind, it.clone(), at)).collect()
+    }
+
+    /// The open in `change`, if that would begin an opening.
+    pub fn opening_by<'a>(&self, change: &'a Change) -> Option<&'a Event> {
+        let Change::Event(Accepted { event, .. }) = change else { return None };
+        matches!(event.action(), Action::Open(anchor) if self.context(anchor).is_none()).then_some(event)
     }
 
     /// Notes the openings that `change` is about to end.

@@ -55,7 +55,7 @@ use revisions::Revisions;
 pub use rules::Rules;
 pub use shown::Shown;
 pub use subscriber::{Channel, ConnectionId, Subscriber, SubscriberId, Terms};
-pub use version::is_surely_no_others;
+pub use version::{is_surely_no_others, opening_mark};
 use whereabouts::Whereabouts;
 
 use crate::{
@@ -80,7 +80,7 @@ pub struct Session {
     latest_switch: Option<Switch>,
     /// Nothing was opened since a logout.
     logged_out: bool,
-    subscribers: IndexMap<SubscriberId, Subscriber>,
+    subscribers: IndexMap<SubscriberId, Subscriber, foldhash::fast::RandomState>,
     /// The closes and logouts that some subscriber may have missed, by position.
     endings: BTreeMap<u64, Event>,
     retries: Retries,
@@ -121,7 +121,7 @@ impl Session {
             latest_ending_time: None,
             latest_switch: None,
             logged_out: false,
-            subscribers: IndexMap::new(),
+            subscribers: IndexMap::default(),
             endings: BTreeMap::new(),
             retries: Retries::default(),
             position: 0,

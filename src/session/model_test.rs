@@ -139,7 +139,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 
 fn publish(event: &Value) -> Command {
     let limits = EventLimits { bytes: 1 << 20, depth: 100, bundle_entries: 100 };
-    Command::Publish(Request::read(&RawJson::from_value(event), &limits, Profile::Standard).unwrap())
+    Command::Publish(Request::read(&RawJson::from_value(event).into(), &limits, Profile::Standard).unwrap())
 }
 
 /// As a replica gets it: written out and read back.

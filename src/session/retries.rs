@@ -1,6 +1,8 @@
 //! The answers to a session's last accepted requests.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
+
+use foldhash::HashMap;
 
 use super::{Answer, Context};
 use crate::protocol::{Fingerprint, RetryKey};

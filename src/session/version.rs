@@ -42,6 +42,12 @@ pub fn marks_of(version: &str) -> Option<Marks> {
     (bytes[13..] == checksum(&bytes)).then_some(marks)
 }
 
+/// The opening that a version names, as text.
+pub fn opening_mark(version: &str) -> Option<String> {
+    let [a, b, c, d, e, f] = marks_of(version)?.opening.0;
+    Some(format!("{:012x}", u64::from_be_bytes([0, 0, a, b, c, d, e, f])))
+}
+
 /// Whether `stale` cannot be the version of another opening than `current` is, as far as their forms show.
 pub fn is_surely_no_others(stale: &str, current: &str) -> bool {
     let opening = |version| marks_of(version).map(|it| it.opening);

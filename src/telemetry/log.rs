@@ -4,10 +4,14 @@ use std::{fmt::Display, sync::Arc};
 
 use tracing::Level;
 use tracing_subscriber::{
-    Layer, filter::Targets, fmt::writer::BoxMakeWriter, layer::SubscriberExt, util::SubscriberInitExt,
+    Layer,
+    filter::Targets,
+    fmt::{format::Writer, writer::BoxMakeWriter},
+    layer::SubscriberExt,
+    util::SubscriberInitExt,
 };
 
-use super::{Metrics, stderr::Stderr};
+use super::{Metrics, fields::TextFields, stderr::Stderr};
 use crate::protocol::Error;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -36,11 +40,12 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
     };
     // Libraries stay silent at every level: they log URLs, headers and payloads.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let time: fn(&mut Writer<'_>) -> std::fmt::Result = |writer| write!(writer, "{:.6}", jiff::Timestamp::now());
     let writer =
         Stderr::start().map_or_else(|_| BoxMakeWriter::new(std::io::stderr), |it| BoxMakeWriter::new(move || it));
-    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).with_timer(time);
     let lines = match format {
-        LogFormat::Text => lines.boxed(),
+        LogFormat::Text => lines.fmt_fields(TextFields).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
     let _ = tracing_subscriber::registry().with(ours).with(lines).try_init();

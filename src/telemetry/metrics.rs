@@ -6,7 +6,7 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
-use super::{histogram::Histogram, work::WorkMetrics};
+use super::{histogram::Histogram, stderr::DROPPED_LINES, work::WorkMetrics};
 use crate::protocol::{EventName, Reason};
 
 type Label = [(&'static str, String); 1];
@@ -37,6 +37,7 @@ impl Default for Metrics {
         let all = &mut registry;
         let subscribers: Family<Label, Gauge> =
             add(all, "subscribers", "Sockets and streams connected to this process");
+        all.register("log_lines_dropped", "Log lines that were not read in time", DROPPED_LINES.clone());
         let channel = |name: &str| subscribers.get_or_create_owned(&[("channel", name.into())]);
         Self {
             sessions: add(all, "sessions", "Sessions with a subscription or a context"),

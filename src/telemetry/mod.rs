@@ -1,6 +1,7 @@
 //! Logs, metrics and the memory budget. No topic, endpoint, token or resource appears in them.
 
 mod budget;
+mod fields;
 mod histogram;
 mod log;
 mod metrics;

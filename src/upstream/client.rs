@@ -159,8 +159,7 @@ impl HubClient {
             }
             _ if reply.body().trim_ascii().is_empty() => Err(NoEvidence::Unstated),
             _ => {
-                let json = read_json(reply.body()).ok();
-                let outline = json.as_ref().map(|json| json.outline()).filter(|it| it.depth <= 1000);
+                let outline = read_json(reply.body()).ok().filter(|it| it.shape.depth <= 1000);
                 let read = |outline| Current::read(&outline, &address.topic, new_id, SystemTime::now());
                 outline.ok_or(NoEvidence::Unreadable).and_then(read)
             }

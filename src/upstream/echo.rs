@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use crate::{
     fhir::Reference,
-    protocol::{Action, Error, Event, EventName, Fingerprint, Reason, RetryKey, SyncError},
+    protocol::{Action, Error, Event, EventName, Fingerprint, Reason, RetryKey, SyncError, Update},
     session::{Accepted, Answer, Footing},
 };
 
@@ -129,7 +129,7 @@ pub fn update_fingerprint(event: &Event) -> Option<Fingerprint> {
 }
 
 fn bundle_id(event: &Event) -> Option<Cow<'_, str>> {
-    event.entry("updates")?.resource.as_ref()?.view().object()?.string("id")
+    event.entry(Update::key_among(event.entries()))?.resource.as_ref()?.view().object()?.string("id")
 }
 
 /// Two callers may use one id, and the loser of their race must not take the winner's echo for its own.

@@ -24,8 +24,8 @@ pub struct Habits {
 impl Habits {
     /// `document` is empty if the hub has none.
     pub fn read_document(&mut self, document: &Object<'_>, settings: &UpstreamSettings) {
-        let spellings = document.get("eventsSupported").and_then(Json::array).unwrap_or_default();
-        let spellings: Vec<_> = spellings.into_iter().filter_map(Json::string).collect();
+        let spellings = document.get("eventsSupported").and_then(Json::array).into_iter().flatten();
+        let spellings: Vec<_> = spellings.filter_map(Json::string).collect();
         let names = spellings.iter().filter(|it| !it.contains(['*', ',']) && !it.trim().is_empty());
         self.listed = names.map(|it| EventName::parse(it)).filter(|it| *it != EventName::Heartbeat).collect();
 

@@ -53,7 +53,11 @@ impl Socket {
     pub async fn connect(endpoint: String, client: &HubClient, handle: &Arc<SessionHandle>) -> Result<Self, Error> {
         let usual = handle.shared.settings.events;
         // A hub adds to an event before it sends it on.
-        let limits = EventLimits { bytes: usual.bytes * 2, depth: usual.depth + 4, ..usual };
+        let limits = EventLimits {
+            bytes: usual.bytes * 2,
+            depth: usual.depth + 4,
+            bundle_entries: usual.bundle_entries.max(100_000),
+        };
         let stream = timeout(client.step_timeout(), open(&endpoint, client, limits.bytes)).await;
         let ping_interval = client.settings.ping_interval.min(MAX_PING_INTERVAL);
         let mut socket = Self {

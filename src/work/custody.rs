@@ -4,7 +4,7 @@ use std::{future::pending, sync::Arc, time::Duration};
 
 use tokio::{
     sync::{OwnedSemaphorePermit, mpsc},
-    time::{Instant, interval_at, sleep},
+    time::{Instant, interval_at, sleep, timeout},
 };
 
 use super::{
@@ -20,6 +20,11 @@ use crate::{
     session::{Context, MilestoneKind, Session},
     telemetry::GaugeShare,
 };
+
+/// How long a task that overtook its open waits for that, before NATS is asked.
+const FORESEEN_WAIT: Duration = Duration::from_millis(50);
+/// With [`RENEWAL`] between them, they outlast any write of an open.
+const FORESEEN_ATTEMPTS: u32 = 16;
 
 /// A worker's room for one task.
 pub struct Seat {
@@ -103,6 +108,9 @@ impl Work {
 impl Custody<'_> {
     async fn run(&mut self, seat: Seat) -> Result<Ending, Error> {
         let (work, task) = (self.work, self.claim.task());
+        if let Some(context) = self.context_as_foreseen().await {
+            return Ok(self.lend(seat, context).await);
+        }
         let (state, revision) = work.state_of(&task.name).await?;
         let cancel = async || {
             let cancelled = work.set_stage(&task.name, Stage::Cancelled, 0, revision).await?;
@@ -119,10 +127,15 @@ impl Custody<'_> {
             return Ok(self.lend(seat, context).await);
         }
         let session = work.session_of(task);
+        let position = session.read(Session::position);
         match work.locate(task, &session).await? {
             Whereabouts::Open(context) => {
                 drop(session);
                 Ok(self.lend(seat, context).await)
+            }
+            // Its open may yet be stored. If that comes after all, the outbox finds no stage and makes the task anew.
+            Whereabouts::Ended if task.foreseen_at.is_some_and(|it| position < it) => {
+                Ok(if self.id.attempt < FORESEEN_ATTEMPTS { Ending::GiveBack(RENEWAL) } else { Ending::Complete })
             }
             Whereabouts::Ended => cancel().await,
             Whereabouts::OutOfSight => {
@@ -136,14 +149,23 @@ impl Custody<'_> {
         }
     }
 
+    /// The context of a task that was stored alongside its open. Its first delivery can have no stage yet.
+    async fn context_as_foreseen(&self) -> Option<Arc<Context>> {
+        let task = self.claim.task();
+        let position = task.foreseen_at.filter(|_| self.id.attempt == 1)?;
+        let session = self.work.session_of(task);
+        timeout(FORESEEN_WAIT, session.until(|it| it.position() >= position)).await.ok()?;
+        session.read(|it| it.context(&task.anchor).filter(|it| name_of(it) == task.opening).cloned())
+    }
+
     /// Offers the task, and waits until the worker has no more to do with it.
-    async fn lend(&mut self, Seat { room, slot, timeout }: Seat, context: Arc<Context>) -> Ending {
+    async fn lend(&mut self, Seat { room, slot, timeout: allowed }: Seat, context: Arc<Context>) -> Ending {
         let (Task { group, kind, topic, .. }, attempt) = (self.claim.task(), self.id.attempt);
         let metrics = self.work.metrics_of(group);
         metrics.repeated.inc_by((attempt > 1).into());
         let running = GaugeShare::new(&metrics.running, 1);
         let worker = slot.send(Offer::Task { id: self.id.clone(), kind: *kind, topic: topic.clone(), context });
-        let mut late = std::pin::pin!(sleep(timeout));
+        let mut late = std::pin::pin!(sleep(allowed));
         let failed = Ending::GiveBack(pause_after(attempt));
         let (outcome, is_its_own_doing) = loop {
             tokio::select! {
@@ -172,7 +194,7 @@ impl Custody<'_> {
     /// Keeps the task from the workers for as long as some process has its result.
     async fn await_end(&mut self, mut state: TaskState) -> Ending {
         while !state.stage.is_final() {
-            match tokio::time::timeout(RENEWAL * 3 / 2, self.signals.recv()).await {
+            match timeout(RENEWAL * 3 / 2, self.signals.recv()).await {
                 Ok(Some(Signal::Changed { state: new, .. })) => state = new,
                 Ok(Some(_)) => {}
                 Ok(None) => return Ending::Superseded,

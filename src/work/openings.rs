@@ -11,7 +11,7 @@ use super::Name;
 use crate::{
     fhir::Person,
     protocol::Event,
-    session::{Context, Milestone, MilestoneKind, stored},
+    session::{Context, Milestone, MilestoneKind, opening_mark, stored},
 };
 
 /// How many names of ended openings, their opens and their closes a record knows again.
@@ -39,10 +39,12 @@ impl Meaning {
 /// The same for all who saw the context's first open, and for anybody if its versions name their opening.
 pub fn name_of(context: &Context) -> Name {
     let first = context.first_opened();
-    match context.opening_mark() {
-        Some(mark) => Name::of(&[&first.topic, context.anchor.as_str(), &mark]),
-        None => name_of_event(context, first),
-    }
+    name_by_version(first).unwrap_or_else(|| name_of_event(context, first))
+}
+
+/// The opening of `open`, if its version names one.
+pub fn name_by_version(open: &Event) -> Option<Name> {
+    Some(Name::of(&[&open.topic, open.action().anchor()?.as_str(), &opening_mark(open.version.as_deref()?)?]))
 }
 
 fn name_of_event(context: &Context, event: &Event) -> Name {

@@ -3,6 +3,8 @@
 //! The process that brought a milestone about stores its tasks at once, for the groups that it knows.
 //! Every process that hears of it keeps it until it has read the groups anew, and has seen to it that
 //! each has its task. So neither a new group nor a process that dies is a reason to lose one.
+//!
+//! On NATS an OPENED task is even stored while its open is, which saves a round trip.
 
 use std::{
     collections::VecDeque,
@@ -14,12 +16,17 @@ use std::{
 };
 
 use dashmap::DashMap;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 
-use super::{Name, Queue, Task, Work, groups::Known, openings::Meaning, sweeping::Loss};
+use super::{
+    Name, Queue, Task, Work,
+    groups::Known,
+    openings::{Meaning, name_by_version, name_of},
+    sweeping::Loss,
+};
 use crate::{
     hub::{Observer, Outcome, SessionHandle, SessionKey},
-    protocol::{Error, Reason},
+    protocol::{Error, Event, Reason},
     session::{Milestone, MilestoneKind, Unseen},
 };
 
@@ -48,6 +55,8 @@ struct SessionOutbox {
     pending: VecDeque<Pending>,
     /// Held by the one who works on them.
     turn: Arc<tokio::sync::Mutex<()>>,
+    /// The opening that was last foreseen, and the queues that have its task.
+    foreseen: Option<(Name, Vec<Name>)>,
 }
 
 #[derive(Clone)]
@@ -78,6 +87,23 @@ impl Observer for Work {
         }
         if is_upstream {
             self.hurry(key);
+        }
+    }
+
+    fn foresee(&self, key: SessionKey, open: &Event, position: u64) {
+        let known = self.groups();
+        let takes_it = |queue: &&Queue| open.action().anchor().is_some_and(|it| queue.takes(MilestoneKind::Opened, it));
+        let queues: Vec<_> = known.groups.queues.iter().filter(takes_it).cloned().collect();
+        if !queues.is_empty()
+            && let Some(work) = self.this.upgrade()
+            && let Ok(turn) = self.outbox.sessions.entry(key).or_default().turn.clone().try_lock_owned()
+        {
+            let open = open.clone();
+            self.tasks.spawn(async move {
+                let foreseen = work.push_foreseen(&queues, &open, position).await;
+                work.outbox.sessions.entry(key).and_modify(|it| it.foreseen = foreseen);
+                drop(turn);
+            });
         }
     }
 
@@ -136,6 +162,11 @@ impl Work {
         let session = || self.outbox.sessions.get_mut(&key).filter(|it| Arc::ptr_eq(&it.turn, &turn));
         let mut index = 0;
         while let Some(mut pending) = session().and_then(|it| it.pending.get(index).cloned()) {
+            let is_its_opening = |(opening, _): &mut (Name, _)| {
+                pending.milestone.kind == MilestoneKind::Opened && *opening == name_of(&pending.milestone.context)
+            };
+            let foreseen = session().and_then(|mut it| it.foreseen.take_if(is_its_opening));
+            pending.served.extend(foreseen.into_iter().flat_map(|(_, queues)| queues));
             let outcome = self.serve(&mut pending, &known.groups.queues).await;
             let has_every_group = known.as_of > Some(pending.noted) || !self.store.is_shared();
             let Some(mut session) = session() else { break };
@@ -231,8 +262,29 @@ impl Work {
             anchor: context.anchor.clone(),
             opening: cause.clone(),
             version: meaning.version.clone(),
+            foreseen_at: None,
         };
         self.store.push(queue, &task, Some(context).filter(|_| *kind != MilestoneKind::Opened)).await
+    }
+
+    /// Returns the opening, and the queues that now have its task.
+    async fn push_foreseen(&self, queues: &[Queue], open: &Event, position: u64) -> Option<(Name, Vec<Name>)> {
+        let (anchor, opening) = (open.action().anchor()?, name_by_version(open)?);
+        let push = async |queue: &Queue| {
+            let task = Task {
+                name: Task::name_for(&queue.group, MilestoneKind::Opened, &opening),
+                group: queue.group.clone(),
+                kind: MilestoneKind::Opened,
+                topic: open.topic.clone(),
+                anchor: anchor.clone(),
+                opening: opening.clone(),
+                version: open.version.clone(),
+                foreseen_at: Some(position),
+            };
+            self.store.push(queue, &task, None).await.ok().map(|()| queue.name.clone())
+        };
+        let served = join_all(queues.iter().map(push)).await.into_iter().flatten().collect();
+        Some((opening, served))
     }
 
     fn count_unstored(&self, Milestone { kind, context, .. }: &Milestone) {

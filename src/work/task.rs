@@ -45,6 +45,8 @@ pub struct Task {
     pub opening: Name,
     /// What its result is merged from.
     pub version: Option<Arc<str>>,
+    /// Set if it was stored alongside its open, which may then have failed: the position that the open was to have.
+    pub foreseen_at: Option<u64>,
 }
 
 impl Task {

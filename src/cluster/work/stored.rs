@@ -21,6 +21,7 @@ struct Message {
     anchor: String,
     opening: Name,
     version: Option<Arc<str>>,
+    foreseen_at: Option<u64>,
     content: Option<Place>,
 }
 
@@ -54,24 +55,26 @@ pub struct StoredTask {
 
 impl StoredTask {
     pub fn read(bytes: &[u8]) -> Result<Self, Error> {
-        let Message { name, group, kind, topic, anchor, opening, version, content } = record::decode(bytes)?;
+        let Message { name, group, kind, topic, anchor, opening, version, foreseen_at, content } =
+            record::decode(bytes)?;
         let kind = match kind {
             Kind::Opened => MilestoneKind::Opened,
             Kind::Closed => MilestoneKind::Closed,
             Kind::Abandoned => MilestoneKind::Abandoned,
         };
         let anchor = stored::read_reference(&anchor).map_err(|_| unreadable())?;
-        Ok(Self { task: Task { name, group, kind, topic, anchor, opening, version }, content })
+        Ok(Self { task: Task { name, group, kind, topic, anchor, opening, version, foreseen_at }, content })
     }
 
     pub fn write(self) -> Result<Vec<u8>, Error> {
-        let Self { task: Task { name, group, kind, topic, anchor, opening, version }, content } = self;
+        let Self { task: Task { name, group, kind, topic, anchor, opening, version, foreseen_at }, content } = self;
         let kind = match kind {
             MilestoneKind::Opened => Kind::Opened,
             MilestoneKind::Closed => Kind::Closed,
             MilestoneKind::Abandoned => Kind::Abandoned,
         };
-        record::encode(&Message { name, group, kind, topic, anchor: anchor.as_str().into(), opening, version, content })
+        let anchor = anchor.as_str().into();
+        record::encode(&Message { name, group, kind, topic, anchor, opening, version, foreseen_at, content })
     }
 
     pub fn has_parts(&self) -> bool {

@@ -55,5 +55,5 @@ fn update(id: usize, anchor: &Reference, version: &str) -> Request {
         r#"{{"hub.topic":"t","hub.event":"{type_name}-update","context.versionId":"{version}","context":{context}}}"#
     );
     let json = RawJson::parse(&format!(r#"{{"timestamp":"","id":"result {id}","event":{event}}}"#)).unwrap();
-    Request::read(&json, &LIMITS, Profile::Standard).unwrap()
+    Request::read(&json.into(), &LIMITS, Profile::Standard).unwrap()
 }

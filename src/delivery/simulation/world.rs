@@ -121,7 +121,7 @@ impl World {
     }
 
     fn post(&mut self, event: &RawJson) -> Option<session::Answer> {
-        let request = Request::read(event, &LIMITS, self.hub.rules.profile).ok()?;
+        let request = Request::read(&event.outline(), &LIMITS, self.hub.rules.profile).ok()?;
         self.hub.commit_anywhere(&Command::Publish(request)).ok()
     }
 

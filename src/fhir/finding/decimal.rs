@@ -14,8 +14,7 @@ impl Decimal {
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.trim();
         let value = text.parse::<f64>().ok().filter(|it| it.is_finite())?;
-        let mantissa = text.split(['e', 'E']).next()?;
-        if value == 0.0 && mantissa.contains(|digit| matches!(digit, '1'..='9')) {
+        if value == 0.0 && text.split(['e', 'E']).next()?.contains(|digit| matches!(digit, '1'..='9')) {
             return None;
         }
         if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {

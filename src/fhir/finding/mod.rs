@@ -102,12 +102,18 @@ impl Concept {
 impl Coding {
     /// FHIR allows single spaces inside a code, and no other white space.
     pub fn tidy_code(code: &str) -> String {
-        if code.contains(char::is_whitespace) { Vec::from_iter(code.split_whitespace()).join(" ") } else { code.into() }
+        if has_white_space(code) { Vec::from_iter(code.split_whitespace()).join(" ") } else { code.into() }
     }
 
     pub fn is_a_system(text: &str) -> bool {
-        !text.contains(char::is_whitespace)
+        !has_white_space(text)
     }
+}
+
+fn has_white_space(text: &str) -> bool {
+    // With no early exit, this tests many bytes at once.
+    let is_graphic = text.bytes().fold(true, |all, byte| all & byte.is_ascii_graphic());
+    !is_graphic && text.contains(char::is_whitespace)
 }
 
 impl Image {

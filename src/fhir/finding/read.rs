@@ -31,15 +31,20 @@ impl<'a> Reader<'a> {
             .find(|(name, value)| !["resourceType", "id", "fullUrl"].contains(name) && !value.is_null())?;
         let structure = members.get("bodyStructure").and_then(|it| self.follow(it)).unwrap_or_default();
         let included_site = || concept(&structure.objects("includedStructure").next()?, "structure");
-        let (places, measured): (Vec<_>, Vec<_>) =
-            components(&members).partition(|(it, _)| it.concept.names_an_image());
+        let (mut measurements, mut places) = (Vec::from_iter(own_measurement(&members)), Vec::new());
+        for (measurement, component) in components(&members) {
+            match measurement.concept.names_an_image() {
+                true => places.push((measurement, component)),
+                false => measurements.push(measurement),
+            }
+        }
         let status = text(&members, "status").to_ascii_lowercase();
         Some(Finding {
             id: members.string("id").unwrap_or_default().into(),
             concept: concept(&members, "code").unwrap_or_default(),
             label: label(&members).or_else(|| label(&structure)).unwrap_or_default(),
             body_site: concept(&members, "bodySite").or_else(included_site).unwrap_or_default(),
-            measurements: own_measurement(&members).into_iter().chain(measured.into_iter().map(|it| it.0)).collect(),
+            measurements,
             images: self.images(&members, &places),
             status: if Finding::STATUSES.contains(&status.as_str()) { status } else { String::new() },
             note: note(&members),
@@ -64,11 +69,6 @@ pub(super) fn target_of(link: Json<'_>) -> Option<String> {
     link.object().map_or_else(|| link.string(), |it| it.string("reference")).map(String::from)
 }
 
-/// A member that holds one value or an array of them.
-pub(super) fn items<'a>(object: &Object<'a>, name: &str) -> Vec<Json<'a>> {
-    object.get(name).map(Json::one_or_many).unwrap_or_default()
-}
-
 /// The value that an Observation has itself, which its `code` names.
 pub(super) fn own_measurement(observation: &Object<'_>) -> Option<Measurement> {
     observation.members().any(|(name, value)| is_a_value(name) && !value.is_null()).then(|| measurement(observation))
@@ -77,7 +77,7 @@ pub(super) fn own_measurement(observation: &Object<'_>) -> Option<Measurement> {
 /// Its components, some of which may name an image and so be no measurements.
 pub(super) fn components<'a>(observation: &Object<'a>) -> impl Iterator<Item = (Measurement, Object<'a>)> + use<'a> {
     let all = observation.objects("component").map(|it| (measurement(&it), it));
-    all.filter(|(it, _)| *it != Measurement::default())
+    all.filter(|(it, _)| !it.concept.is_empty() || it.value.is_some())
 }
 
 pub(super) fn is_a_value(member: &str) -> bool {
@@ -159,5 +159,5 @@ pub(super) fn note(observation: &Object<'_>) -> String {
 
 /// Empty if it is blank.
 fn text<'a>(object: &Object<'a>, name: &str) -> Cow<'a, str> {
-    object.string(name).filter(|it| !it.trim_start().is_empty()).unwrap_or_default()
+    object.string(name).filter(|it| !it.chars().all(char::is_whitespace)).unwrap_or_default()
 }

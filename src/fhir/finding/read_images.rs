@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::{
     Decimal, Image, Measurement, Region,
     codes::{self, FROM_R5, is_id},
-    read::{Reader, concept, is_a_value, items, target_of},
+    read::{Reader, concept, is_a_value, target_of},
 };
 use crate::fhir::{Identifier, Json, Object, Reference, Resource, ResourceType};
 
@@ -17,8 +17,7 @@ const SEGMENTED_CLASSES: [&str; 2] = ["1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.1
 impl<'a> Reader<'a> {
     /// `places` are its components that name an image.
     pub(super) fn images(&mut self, observation: &Object<'_>, places: &[(Measurement, Object<'_>)]) -> Vec<Image> {
-        let studies =
-            self.studies_named_by(["derivedFrom", "partOf"].into_iter().flat_map(|it| items(observation, it)));
+        let studies = self.studies_named_by(["derivedFrom", "partOf"].into_iter().flat_map(|it| observation.items(it)));
         let mut images = self.of_named_selections(observation);
         if images.is_empty() {
             images = self.of_paired_selection(observation);
@@ -40,7 +39,7 @@ impl<'a> Reader<'a> {
         let mut contained: HashMap<_, _> = contained.collect();
         let extended =
             observation.objects("extension").filter(is_derived_from).filter_map(|it| it.get("valueReference"));
-        let links = items(observation, "derivedFrom").into_iter().chain(items(observation, "focus")).chain(extended);
+        let links = observation.items("derivedFrom").chain(observation.items("focus")).chain(extended);
         let mut images = Vec::new();
         for link in links {
             let named = match target_of(link) {
@@ -213,7 +212,7 @@ impl<'a> Element<'a> {
 
     fn values(&self, name: &str) -> Vec<Json<'a>> {
         match self {
-            Self::Plain(members) => items(members, name),
+            Self::Plain(members) => members.items(name).collect(),
             Self::Extended(_) => self.parts(name).iter().filter_map(|it| value_of(it.members())).collect(),
         }
     }

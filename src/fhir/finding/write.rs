@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use super::{
     Concept, Finding, Measurement, Value,
     codes::{DICOM, TRACKING_IDENTIFIER, UCUM},
-    read::{self, items},
+    read,
     read_images::{is_a_selection, is_derived_from, stated_study_uid},
     write_images::Pointers,
 };
@@ -155,7 +155,7 @@ struct Unnamed(HashSet<String>);
 
 impl Unnamed {
     fn in_observation(old: &Object<'_>) -> Self {
-        let selections = items(old, "contained").into_iter().filter(|it| is_a_selection(*it));
+        let selections = old.items("contained").filter(|it| is_a_selection(*it));
         Self(selections.filter_map(|it| Some(format!("#{}", it.object()?.string("id")?))).collect())
     }
 
@@ -174,7 +174,7 @@ fn is_a_study(link: Json<'_>) -> bool {
 }
 
 fn kept(old: &Object<'_>, name: &str, keep: impl Fn(Json<'_>) -> bool) -> Vec<RawJson> {
-    items(old, name).into_iter().filter(|it| !it.is_null() && keep(*it)).map(Json::to_raw).collect()
+    old.items(name).filter(|it| !it.is_null() && keep(*it)).map(Json::to_raw).collect()
 }
 
 fn categories(old: &Object<'_>) -> Vec<RawJson> {

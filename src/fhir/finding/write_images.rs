@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 use super::{
     Concept, Decimal, Finding, Image, Region, Release, Setting, Study,
     codes::{self, DICOM, FROM_R5, is_id},
-    read::{concept, items},
+    read::concept,
     write::{absence, link, subject, unknown},
 };
 use crate::fhir::{ObjectWriter, RawJson, Reference, ResourceType};
@@ -79,7 +79,7 @@ pub fn selections_written_for<'a>(
     lookup: impl Fn(&Reference) -> Option<&'a RawJson>,
 ) -> Vec<Reference> {
     let members = observation.view().object().unwrap_or_default();
-    let named: HashSet<_> = items(&members, "derivedFrom").into_iter().filter_map(Reference::read).collect();
+    let named: HashSet<_> = members.items("derivedFrom").filter_map(Reference::read).collect();
     let has_our_form = |reference: &Reference| {
         lookup(reference).and_then(|it| it.view().object()).is_some_and(|it| {
             it.string("status").is_some_and(|status| status == "unknown")

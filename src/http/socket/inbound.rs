@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Socket;
 use crate::{
-    fhir::{Object, RawJson},
+    fhir::{Object, Outline},
     http::Audit,
     protocol::{Access, Error, EventName, Request, frame::Acknowledgement, read_json},
 };
@@ -34,7 +34,7 @@ impl Socket {
         }
     }
 
-    async fn publish(&mut self, json: &RawJson, members: &Object<'_>) {
+    async fn publish(&mut self, json: &Outline, members: &Object<'_>) {
         let mut audit = Audit::new("websocket", "publish");
         audit.session = Some(self.connection.handle.address.key);
         let outcome = self.try_publish(json, &mut audit).await;
@@ -49,7 +49,7 @@ impl Socket {
         }
     }
 
-    async fn try_publish(&mut self, json: &RawJson, audit: &mut Audit) -> Result<(), Error> {
+    async fn try_publish(&mut self, json: &Outline, audit: &mut Audit) -> Result<(), Error> {
         let terms =
             self.connection.subscription(|subscriber| subscriber.terms.clone()).ok_or_else(Error::unknown_endpoint)?;
         audit.who = Some(terms.subject);

@@ -2,7 +2,7 @@
 
 use super::{format1, read_key, read_reference, read_references, write_references};
 use crate::{
-    protocol::{Error, Event},
+    protocol::{Error, Event, compose},
     session::{Accepted, Change, Channel, ConnectionId, SubscriberId, Terms},
 };
 
@@ -57,8 +57,10 @@ impl TryFrom<format1::Change> for Change {
 
 impl From<&Accepted> for format1::Accepted {
     fn from(accepted: &Accepted) -> Self {
+        let standard = compose::with_standard_key(&accepted.event);
         Self {
-            event: accepted.event.to_json(),
+            event: standard.as_ref().unwrap_or(&accepted.event).to_json(),
+            as_sent: standard.map(|_| accepted.event.to_json()),
             fingerprint: accepted.key.map(|it| it.exact.into()),
             by_value: accepted.key.and_then(|it| it.by_value).map(Into::into),
             dropped: write_references(&accepted.dropped),
@@ -72,7 +74,7 @@ impl TryFrom<format1::Accepted> for Accepted {
 
     fn try_from(stored: format1::Accepted) -> Result<Self, Error> {
         Ok(Self {
-            event: Event::read(&stored.event)?,
+            event: Event::read(&stored.as_sent.unwrap_or(stored.event))?,
             key: stored.fingerprint.map(|it| read_key(it, stored.by_value)),
             dropped: read_references(&stored.dropped)?,
             except: stored.except.map(SubscriberId),

@@ -40,6 +40,9 @@ pub struct Accepted {
     /// Added: a second fingerprint of an open or close.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub by_value: Option<Fingerprint>,
+    /// Added: the event in its sender's dialect, if the first release could not read that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub as_sent: Option<Event>,
 }
 
 #[derive(Serialize, Deserialize)]

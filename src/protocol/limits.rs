@@ -1,0 +1,63 @@
+//! The limits of one event. Each count is checked before anything is built from what it counts.
+
+use super::{Error, Reason};
+use crate::fhir::Outline;
+
+/// A member takes many times its text while its object is being read.
+const MAX_MEMBERS: usize = 65_536;
+const MAX_CONTEXT_ENTRIES: usize = 16_384;
+
+#[derive(Clone, Copy, Debug)]
+pub struct EventLimits {
+    pub bytes: usize,
+    pub depth: usize,
+    pub bundle_entries: usize,
+}
+
+impl EventLimits {
+    /// For an event that has been accepted already.
+    pub const NONE: Self = Self { bytes: usize::MAX, depth: usize::MAX, bundle_entries: usize::MAX };
+
+    pub fn too_large(&self) -> Error {
+        Reason::TooLarge
+            .because(format!("an event may have at most {} bytes; share large resources by reference", self.bytes))
+    }
+
+    pub fn check(&self, event: &Outline) -> Result<(), Error> {
+        self.check_part(event, 0)
+    }
+
+    /// Checks an event by its context array, which lies two levels down.
+    pub fn check_context(&self, context: &Outline) -> Result<(), Error> {
+        self.check_part(context, 2)
+    }
+
+    pub fn check_part(&self, part: &Outline, levels_above: usize) -> Result<(), Error> {
+        if part.json.text().len() > self.bytes {
+            Err(self.too_large())
+        } else if levels_above + part.shape.depth > self.depth {
+            Err(Reason::TooLarge.because(format!("an event's JSON may nest at most {} levels deep", self.depth)))
+        } else if part.shape.members > MAX_MEMBERS {
+            Err(Reason::TooLarge.because(format!("an object in an event may have at most {MAX_MEMBERS} members")))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn check_entries(&self, count: usize) -> Result<(), Error> {
+        if count <= self.bundle_entries {
+            return Ok(());
+        }
+        Err(Reason::TooLarge
+            .because(format!("an update may have at most {} entries; send it in parts", self.bundle_entries)))
+    }
+
+    /// Checks the entries of a context array, or the items of a selection.
+    pub fn check_list(&self, count: usize) -> Result<(), Error> {
+        let max = MAX_CONTEXT_ENTRIES.max(self.bundle_entries);
+        if count <= max {
+            return Ok(());
+        }
+        Err(Reason::TooLarge.because(format!("an event's context may have at most {max} entries, and select as many")))
+    }
+}
