@@ -11,8 +11,8 @@ use serde_json::Value;
 use crate::{
     cluster::record::{self, Record},
     fhir::{
-        Person, RawJson, Reference,
-        finding::{Reader, Release, Setting},
+        Person, RawJson, Reference, Release,
+        finding::{Reader, Setting},
     },
     hub::new_id,
     protocol::{

@@ -28,6 +28,7 @@ mod cluster;
 mod config;
 mod delivery;
 mod fhir;
+mod files;
 #[cfg(any(fuzzing, test))]
 #[doc(hidden)]
 pub mod fuzzing;

@@ -15,6 +15,7 @@ use crate::{
     auth::Authenticator,
     cluster::{Cluster, Nats, NatsStore},
     config::{ListenerSettings, Settings},
+    files,
     grpc::{self, GrpcEdge, Health},
     http::{self, HttpEdge},
     hub::{Hub, Memory, Order},
@@ -72,7 +73,7 @@ impl Server {
         let (drain, admin_drain, limits) = (Drain::default(), Drain::default(), settings.connections);
         let mut hubs = HashMap::new();
 
-        let (nats, stop_work) = (settings.nats.map(Nats::new), CancellationToken::new());
+        let (nats, stop_work) = (settings.nats.map(|it| Nats::new(it, metrics.nats.clone())), CancellationToken::new());
         // `upstream` is the hub's name, and is empty for our own.
         let start_work = |hub: Arc<Hub>, upstream: &str, topics| {
             let (systems, work) = (hub.settings().systems.clone(), settings.work.clone());
@@ -97,7 +98,7 @@ impl Server {
             hubs.insert(String::new(), start_work(hub.clone(), "", Vec::new()));
             cluster.iter().for_each(|cluster| cluster.start(&hub));
             hub_url = Some(url(&listener.address, http.tls.is_some()) + &settings.fhircast.base_path);
-            let authenticator = settings.tokens.map(Authenticator::new);
+            let authenticator = settings.tokens.map(Authenticator::start);
             let edge = HttpEdge {
                 hub,
                 settings: settings.fhircast,
@@ -158,6 +159,9 @@ impl Server {
         };
         tokio::spawn(site.serve(admin_listener));
 
+        if let Some(path) = settings.config_file {
+            tokio::spawn(drain.stop.clone().run_until_cancelled_owned(files::warn_once_changed(path)));
+        }
         Ok(Self {
             hub_url,
             grpc_address,

@@ -1,96 +1,47 @@
-//! The issuer's public keys, fetched when they are old or a token names a new one.
+//! The issuer's public keys: fetched before they are needed, and again when a token fits none of them.
 
 use std::{
-    path::PathBuf,
-    sync::Arc,
+    path::Path,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
-use jsonwebtoken::{
-    AlgorithmFamily, DecodingKey, Header,
-    jwk::{Jwk, PublicKeyUse},
-};
-use parking_lot::RwLock;
+use parking_lot::Mutex;
 use url::Url;
 
-use crate::net;
+use super::key_set::KeySet;
+use crate::{
+    files::{self, Followed},
+    net,
+};
 
-/// However many tokens name unknown keys, the issuer is asked no more often than this.
+/// However many tokens fit no key, they make the issuer be asked no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub enum KeySource {
     Url(Url, reqwest::Client),
-    File(PathBuf),
-}
-
-struct Key {
-    id: Option<String>,
-    key: Arc<DecodingKey>,
-}
-
-pub struct Keys(Arc<Shared>);
-
-struct Shared {
-    source: KeySource,
-    max_age: Duration,
-    fetched: RwLock<Option<(Instant, Vec<Key>)>>,
-    /// When the last fetch ended. Held during a fetch.
-    attempted: tokio::sync::Mutex<Option<Instant>>,
-}
-
-impl Keys {
-    pub fn new(source: KeySource, max_age: Duration) -> Self {
-        Self(Arc::new(Shared { source, max_age, fetched: RwLock::default(), attempted: Default::default() }))
-    }
-
-    /// The keys that may have signed a token, or `None` if there are no keys fresh enough to trust.
-    pub async fn for_header(&self, header: &Header) -> Option<Vec<Arc<DecodingKey>>> {
-        if let Some(keys) = self.0.matching(header).filter(|keys| !keys.is_empty()) {
-            return Some(keys);
-        }
-        // In a task, so that a client that hangs up cannot cancel the fetch and start another.
-        let _ = tokio::spawn(self.0.clone().refresh()).await;
-        self.0.matching(header)
-    }
-}
-
-impl Shared {
-    fn matching(&self, header: &Header) -> Option<Vec<Arc<DecodingKey>>> {
-        let fetched = self.fetched.read();
-        let (_, keys) = fetched.as_ref().filter(|(at, _)| at.elapsed() < self.max_age)?;
-        let fits = |it: &&Key| it.key.family() == header.alg.family() && (header.kid.is_none() || it.id == header.kid);
-        Some(keys.iter().filter(fits).map(|it| it.key.clone()).collect())
-    }
-
-    async fn refresh(self: Arc<Self>) {
-        let mut attempted = self.attempted.lock().await;
-        if attempted.is_some_and(|at| at.elapsed() < MIN_INTERVAL.min(self.max_age / 2)) {
-            return;
-        }
-        match self.source.fetch().await {
-            Ok(keys) => *self.fetched.write() = Some((Instant::now(), keys)),
-            Err(problem) => tracing::warn!(problem, "cannot get the issuer's keys"),
-        }
-        *attempted = Some(Instant::now());
-    }
+    File(Arc<Followed<Arc<KeySet>>>),
 }
 
 impl KeySource {
     /// A file must be usable from the start. An issuer may come up later.
-    pub fn file(path: PathBuf) -> Result<Self, String> {
-        parse(&std::fs::read(&path).map_err(|error| format!("cannot read it: {error}"))?)?;
-        Ok(Self::File(path))
+    pub fn file(path: &Path) -> Result<Self, String> {
+        let followed = Followed::of(path, |path| KeySet::parse(&files::read_text(path)?).map(Arc::new))?;
+        followed.get().require_a_key().map(|()| Self::File(followed.into()))
     }
 
-    async fn fetch(&self) -> Result<Vec<Key>, String> {
+    async fn fetch(&self) -> Result<Arc<KeySet>, String> {
         match self {
-            Self::File(path) => parse(&tokio::fs::read(path).await.map_err(|error| error.to_string())?),
+            Self::File(followed) => Ok(followed.get()),
             Self::Url(url, client) => {
                 match net::fetch(client.get(url.clone()).timeout(FETCH_TIMEOUT), MAX_BYTES).await? {
-                    reply if reply.status().is_success() => parse(reply.body()),
+                    reply if reply.status().is_success() => {
+                        KeySet::parse(&files::text_of(Ok(reply.into_body()))?).map(Arc::new)
+                    }
                     reply => Err(format!("the issuer answered {}", reply.status())),
                 }
             }
@@ -98,18 +49,75 @@ impl KeySource {
     }
 }
 
-/// Keeps the public signing keys. One of an unknown kind does not spoil the others.
-fn parse(json: &[u8]) -> Result<Vec<Key>, String> {
-    #[derive(serde::Deserialize)]
-    struct KeySet {
-        keys: Vec<serde_json::Value>,
+pub struct Keys {
+    source: KeySource,
+    max_age: Duration,
+    state: Mutex<State>,
+    /// When a token last made it fetch. Held during a fetch.
+    demanded: tokio::sync::Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+struct State {
+    fetched: Option<(Instant, Arc<KeySet>)>,
+    /// Why the last fetch gave no key, if it did not.
+    failure: Option<String>,
+}
+
+impl Keys {
+    pub fn start(source: KeySource, max_age: Duration) -> Arc<Self> {
+        let keys = Arc::new(Self { source, max_age, state: Mutex::default(), demanded: Default::default() });
+        tokio::spawn(keep_fresh(Arc::downgrade(&keys)));
+        keys
     }
-    let set: KeySet = serde_json::from_slice(json).map_err(|_| "it is not a JSON Web Key Set")?;
-    let usable = set.keys.into_iter().filter_map(|key| {
-        let jwk: Jwk = serde_json::from_value(key).ok()?;
-        let key = DecodingKey::from_jwk(&jwk).ok().filter(|it| it.family() != AlgorithmFamily::Hmac)?;
-        (jwk.common.public_key_use != Some(PublicKeyUse::Encryption))
-            .then(|| Key { id: jwk.common.key_id, key: key.into() })
-    });
-    Ok(usable.collect())
+
+    /// `None` if there are none that are fresh enough to trust.
+    pub fn current(&self) -> Option<Arc<KeySet>> {
+        if let KeySource::File(followed) = &self.source {
+            return Some(followed.get());
+        }
+        self.state.lock().fetched.clone().filter(|(at, _)| at.elapsed() < self.max_age).map(|(_, set)| set)
+    }
+
+    /// The keys as the issuer has them now, or had them a moment ago. `None` if they cannot be had.
+    pub async fn latest(self: &Arc<Self>) -> Option<Arc<KeySet>> {
+        let (keys, had_none) = (self.clone(), self.current().is_none());
+        // In a task, so that a client that hangs up cannot cancel the fetch and start another.
+        let _ = tokio::spawn(async move {
+            let mut demanded = keys.demanded.lock().await;
+            let have_just_come = had_none && keys.current().is_some();
+            if !have_just_come && demanded.is_none_or(|at| at.elapsed() >= MIN_INTERVAL.min(keys.max_age / 2)) {
+                keys.refresh().await;
+                *demanded = Some(Instant::now());
+            }
+        })
+        .await;
+        self.current().filter(|_| self.state.lock().failure.is_none())
+    }
+
+    async fn refresh(&self) {
+        let (outcome, mut state) = (self.source.fetch().await, self.state.lock());
+        let failure = outcome.clone().and_then(|set| set.require_a_key()).err();
+        if let Some(problem) = failure.as_ref().filter(|_| failure != state.failure) {
+            tracing::warn!(problem, "cannot get the issuer's keys");
+        }
+        state.failure = failure;
+        let Ok(set) = outcome else { return };
+        let known = state.fetched.replace((Instant::now(), set.clone()));
+        if !set.problems.is_empty() && known.is_none_or(|(_, it)| it.problems != set.problems) {
+            tracing::warn!(problems = set.problems.join("; "), "some of the issuer's keys are left out");
+        }
+    }
+}
+
+async fn keep_fresh(keys: Weak<Keys>) {
+    while let Some(keys) = keys.upgrade() {
+        let alone = keys.demanded.lock().await;
+        keys.refresh().await;
+        drop(alone);
+        let usual = keys.max_age / 2;
+        let pause = if keys.state.lock().failure.is_some() { RETRY_PAUSE.min(usual) } else { usual };
+        drop(keys);
+        tokio::time::sleep(pause).await;
+    }
 }

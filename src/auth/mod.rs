@@ -1,10 +1,15 @@
 //! Bearer tokens on the FHIRcast side.
 
+mod key_set;
 mod keys;
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
-use jsonwebtoken::{AlgorithmFamily, Validation, errors::ErrorKind};
+use jsonwebtoken::{Header, Validation, errors::ErrorKind};
+use key_set::KeySet;
 pub use keys::KeySource;
 use keys::Keys;
 use serde_json::{Map, Value};
@@ -26,14 +31,14 @@ pub struct TokenSettings {
 
 pub struct Authenticator {
     settings: TokenSettings,
-    keys: Keys,
+    keys: Arc<Keys>,
 }
 
 type Claims = Map<String, Value>;
 
 impl Authenticator {
-    pub fn new(settings: TokenSettings) -> Self {
-        Self { keys: Keys::new(settings.keys.clone(), settings.keys_max_age), settings }
+    pub fn start(settings: TokenSettings) -> Self {
+        Self { keys: Keys::start(settings.keys.clone(), settings.keys_max_age), settings }
     }
 
     /// What the sender of this `Authorization` header may do.
@@ -59,8 +64,20 @@ impl Authenticator {
     }
 
     async fn verified_claims(&self, token: &str) -> Result<Claims, Error> {
-        let header = jsonwebtoken::decode_header(token).ok().filter(|it| it.alg.family() != AlgorithmFamily::Hmac);
-        let header = header.ok_or_else(|| refusal("is not a JWT signed with an asymmetric algorithm"))?;
+        let header = key_set::header_of(token).map_err(|problem| refusal(&problem))?;
+        if let Some(verdict) = self.keys.current().and_then(|keys| self.verify(token, &header, &keys)) {
+            return verdict;
+        }
+        // The issuer may have a new key, even under an old id.
+        let keys = self.keys.latest().await.ok_or_else(|| {
+            Error::unavailable("the bearer token cannot be checked, since the issuer's keys cannot be had; try again")
+        })?;
+        self.verify(token, &header, &keys)
+            .unwrap_or_else(|| Err(refusal("is not signed with one of the issuer's keys")))
+    }
+
+    /// `None` if none of `keys` has signed it.
+    fn verify(&self, token: &str, header: &Header, keys: &KeySet) -> Option<Result<Claims, Error>> {
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.settings.issuer]);
         validation.set_audience(&[&self.settings.audience]);
@@ -68,12 +85,9 @@ impl Authenticator {
         validation.validate_nbf = true;
         validation.leeway = CLOCK_SKEW.as_secs();
 
-        let keys = self.keys.for_header(&header).await;
-        let keys =
-            keys.ok_or_else(|| refusal("cannot be checked, since the issuer's keys are out of reach; try again"))?;
-        for key in keys {
-            let problem = match jsonwebtoken::decode(token, &key, &validation).map_err(|error| error.into_kind()) {
-                Ok(verified) => return Ok(verified.claims),
+        for key in keys.candidates(header) {
+            let problem = match jsonwebtoken::decode(token, key, &validation).map_err(|error| error.into_kind()) {
+                Ok(verified) => return Some(Ok(verified.claims)),
                 Err(ErrorKind::ExpiredSignature) => "has expired; get a new one",
                 Err(ErrorKind::ImmatureSignature) => "is not valid yet",
                 Err(ErrorKind::InvalidIssuer) => "is from another issuer",
@@ -83,15 +97,15 @@ impl Authenticator {
                 }
                 Err(_) => continue,
             };
-            return Err(refusal(problem));
+            return Some(Err(refusal(problem)));
         }
-        Err(refusal("is not signed with one of the issuer's keys"))
+        None
     }
 }
 
-/// Issuers write scopes under either name, as one string or as a list.
+/// Issuers write scopes under any of these names, as one string or as a list.
 fn scopes(claims: &Claims) -> Scopes {
-    let values = ["scope", "scp"].into_iter().filter_map(|name| claims.get(name));
+    let values = ["scope", "scp", "roles", "permissions"].into_iter().filter_map(|name| claims.get(name));
     let items = values.flat_map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
     Scopes::parse(items.filter_map(Value::as_str).flat_map(str::split_whitespace))
 }

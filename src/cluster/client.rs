@@ -1,9 +1,18 @@
 //! The process's one connection to NATS, which sessions and work groups share.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-use async_nats::{Client, ConnectOptions, Event, ServerAddr, ServerError};
-use tokio::sync::{OnceCell, broadcast};
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, ServerAddr, ServerError};
+use tokio::sync::OnceCell;
+
+use super::{Login, complaints::Complaints};
+use crate::{files::Followed, telemetry::NatsMetrics};
 
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// In an earlier cluster, several of the writers that expect one sequence can win.
@@ -11,39 +20,32 @@ const OLDEST_SAFE_SERVER: (u32, u32) = (2, 11);
 
 pub struct NatsSettings {
     pub servers: Vec<ServerAddr>,
-    pub login: Login,
+    pub login: Arc<Followed<Login>>,
     pub tls: rustls::ClientConfig,
     pub requires_tls: bool,
     pub prefix: String,
     /// How many servers hold a stream. `None` is three in a cluster, and else one.
     pub copies: Option<usize>,
+    /// Of the sessions' stream, if the sidecar creates it.
+    pub max_bytes: Option<usize>,
     /// How long a replica may be out of touch and still find every record.
     pub catch_up_window: Duration,
     pub idle_timeout: Duration,
 }
 
-pub enum Login {
-    None,
-    Token(String),
-    Password {
-        user: String,
-        password: String,
-    },
-    Nkey(String),
-    /// The text of a `.creds` file.
-    Credentials(String),
-}
-
 pub struct Nats {
     pub settings: NatsSettings,
+    pub(super) complaints: Arc<Complaints>,
+    pub(super) metrics: NatsMetrics,
     client: OnceCell<Client>,
-    /// What the server says of each thing that it does not permit. The request itself gets no answer.
-    pub(super) violations: broadcast::Sender<String>,
+    /// A server with `handshake_first` waits in silence, so after silence the other way is tried.
+    is_tls_first: AtomicBool,
 }
 
 impl Nats {
-    pub fn new(settings: NatsSettings) -> Arc<Self> {
-        Arc::new(Self { settings, client: OnceCell::new(), violations: broadcast::Sender::new(16) })
+    pub fn new(settings: NatsSettings, metrics: NatsMetrics) -> Arc<Self> {
+        let (complaints, client) = (Complaints::new().into(), OnceCell::new());
+        Arc::new(Self { settings, complaints, metrics, client, is_tls_first: false.into() })
     }
 
     /// Once made, it reconnects by itself.
@@ -51,13 +53,10 @@ impl Nats {
         self.client.get_or_try_init(|| self.connect()).await
     }
 
-    pub(super) fn copies(&self, client: &Client) -> usize {
-        self.settings.copies.unwrap_or(if client.server_info().cluster.is_some() { 3 } else { 1 })
-    }
-
     async fn connect(&self) -> Result<Client, String> {
-        let (settings, violations) = (&self.settings, self.violations.clone());
-        let options = ConnectOptions::new()
+        let (settings, login) = (&self.settings, self.settings.login.clone());
+        let (complaints, connected) = (self.complaints.clone(), self.metrics.connected.clone());
+        let options = ConnectOptions::with_auth_callback(move |nonce| std::future::ready(login.get().answer(&nonce)))
             .name(env!("CARGO_PKG_NAME"))
             .tls_client_config(settings.tls.clone())
             .request_timeout(Some(REQUEST_TIMEOUT))
@@ -67,20 +66,26 @@ impl Nats {
                 Duration::from_millis(fastrand::u64(..=100 * attempt.saturating_sub(1).min(10) as u64))
             })
             .event_callback(move |event| {
-                if let Event::ServerError(ServerError::Other(words)) = event {
-                    let _ = violations.send(words);
+                match event {
+                    Event::Connected | Event::Disconnected => drop(connected.set((event == Event::Connected).into())),
+                    Event::ServerError(ServerError::Other(words)) => complaints.note(words),
+                    Event::ServerError(error) => complaints.note(error.to_string()),
+                    Event::ClientError(error) => complaints.note(error.to_string()),
+                    _ => {}
                 }
                 std::future::ready(())
             });
-        let options = if settings.requires_tls { options.require_tls(true) } else { options.tls_optional() };
-        let options = match &settings.login {
-            Login::None => options,
-            Login::Token(token) => options.token(token.clone()),
-            Login::Password { user, password } => options.user_and_password(user.clone(), password.clone()),
-            Login::Nkey(seed) => options.nkey(seed.clone()),
-            Login::Credentials(text) => options.credentials(text).map_err(|_| "its credentials cannot be read")?,
+        let is_tls_first = self.is_tls_first.swap(false, Relaxed);
+        let options = match (is_tls_first, settings.requires_tls) {
+            (true, _) => options.tls_first(),
+            (_, true) => options.require_tls(true),
+            _ => options.tls_optional(),
         };
-        options.connect(settings.servers.as_slice()).await.map_err(|error| error.to_string())
+        options.connect(settings.servers.as_slice()).await.map_err(|error| {
+            let was_silent = error.kind() == ConnectErrorKind::TimedOut || error.to_string().contains("expected INFO");
+            self.is_tls_first.store(was_silent && !is_tls_first, Relaxed);
+            error.to_string()
+        })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Keeps a session's storage bounded: checkpoints, and the removal of what they supersede.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::{backlog::Superseded, client::NatsSettings, connection::Connection, cursor::Cursor, log::Log, store::Kind};
 use crate::{protocol::Error, session::Change};
@@ -39,7 +39,9 @@ impl Log {
     }
 
     fn removable(&self, cursor: &Cursor, settings: &NatsSettings, nats: &Connection) -> Option<Superseded> {
-        cursor.backlog.removable(settings.catch_up_window, nats.since, 8 * self.handle.shared.settings.rules.max_bytes)
+        // Room for clinicians comes before sparing another replica a snapshot.
+        let window = if nats.store.is_full() { Duration::ZERO } else { settings.catch_up_window };
+        cursor.backlog.removable(window, nats.since, 8 * self.handle.shared.settings.rules.max_bytes)
     }
 
     fn due(&self, Cursor { base, backlog, .. }: &Cursor, nats: &Connection) -> Option<Due> {

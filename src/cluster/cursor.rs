@@ -11,11 +11,12 @@ use std::{
 use super::{
     backlog::Backlog,
     record::{self, Checkpoint, Record, Sequence, Stored},
+    reserve::Need,
     store::{Store, failed},
 };
 use crate::{
     hub::SessionHandle,
-    protocol::Error,
+    protocol::{Error, EventName},
     session::{Change, Session},
 };
 
@@ -48,6 +49,8 @@ pub struct Cursor {
     pub sequence: Sequence,
     pub base: Sequence,
     pub backlog: Backlog,
+    /// The records that it has applied since this was last emptied.
+    pub applied: Vec<Sequence>,
     /// The time of the last record applied.
     at: Option<SystemTime>,
     ahead_since: Option<Instant>,
@@ -55,7 +58,15 @@ pub struct Cursor {
 
 impl Cursor {
     pub fn new(handle: Arc<SessionHandle>) -> Self {
-        Self { handle, sequence: 0, base: 0, backlog: Backlog::default(), at: None, ahead_since: None }
+        Self {
+            handle,
+            sequence: 0,
+            base: 0,
+            backlog: Backlog::default(),
+            applied: Vec::new(),
+            at: None,
+            ahead_since: None,
+        }
     }
 
     /// Applies `stored` if it is the next link.
@@ -81,11 +92,12 @@ impl Cursor {
         checkpoint: Option<Checkpoint>,
     ) -> Result<bool, Error> {
         let topic = self.handle.address.topic.clone();
+        let need = if changes.iter().any(is_ordinary) { Need::Ordinary } else { Need::Urgent };
         let record =
             Record { topic, at, previous: self.sequence, previous_at: self.at, base: self.base, changes, checkpoint };
         let bytes = record::encode(&record)?;
         let size = bytes.len();
-        let sequence = store.append(self.handle.address.key, self.sequence, bytes).await?;
+        let sequence = store.append(self.handle.address.key, self.sequence, bytes, need).await?;
         Ok(sequence.is_some_and(|sequence| self.advance(&Stored { sequence, size, record })))
     }
 
@@ -189,6 +201,16 @@ impl Cursor {
     }
 
     fn pass(&mut self, stored: &Stored) {
+        self.applied.push(stored.sequence);
         (self.sequence, self.base, self.at) = (stored.sequence, stored.next_base(), Some(stored.record.at));
+    }
+}
+
+/// Whether it may wait while NATS is full.
+fn is_ordinary(change: &Change) -> bool {
+    match change {
+        Change::Event(accepted) => !accepted.event.name.is_ending() && accepted.event.name != EventName::SyncError,
+        Change::Subscribed { .. } => true,
+        _ => false,
     }
 }

@@ -38,6 +38,8 @@ struct Watch {
     _listener: AbortOnDropHandle<()>,
     /// When the last scan ended, and the `since` of the connection on which it ran.
     scanned: Option<(Instant, Instant)>,
+    /// The stream's last sequence before that scan.
+    scanned_up_to: Sequence,
     stream_created: SystemTime,
     /// Set when a new session could not be followed.
     has_missed: Arc<AtomicBool>,
@@ -74,14 +76,22 @@ impl Cluster {
                 let has_missed = Arc::<AtomicBool>::default();
                 let listener =
                     AbortOnDropHandle::new(tokio::spawn(listen(Arc::downgrade(hub), records, has_missed.clone())));
-                watch.insert(Watch { _listener: listener, scanned: None, stream_created: nats.created, has_missed })
+                watch.insert(Watch {
+                    _listener: listener,
+                    scanned: None,
+                    scanned_up_to: 0,
+                    stream_created: nats.created,
+                    has_missed,
+                })
             }
         };
         if std::mem::replace(&mut watch.stream_created, nats.created) != nats.created {
             self.discovery.horizon.set(0);
         }
         watch.scanned.take_if(|_| watch.has_missed.swap(false, Relaxed));
-        if watch.scanned.is_some_and(|(at, connected_at)| connected_at == nats.since && at.elapsed() < SCAN_INTERVAL) {
+        let last = nats.checked_sequence.load(Relaxed);
+        let is_recent = |at: Instant| at.elapsed() < SCAN_INTERVAL || last == watch.scanned_up_to;
+        if watch.scanned.is_some_and(|(at, connected_at)| connected_at == nats.since && is_recent(at)) {
             return Ok(());
         }
         let mut keys = nats.store.keys().await?;
@@ -97,7 +107,7 @@ impl Cluster {
             }
         };
         stream::iter(keys).map(follow).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
-        watch.scanned = Some((Instant::now(), nats.since));
+        (watch.scanned, watch.scanned_up_to) = (Some((Instant::now(), nats.since)), last);
         Ok(())
     }
 }

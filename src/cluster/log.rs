@@ -22,14 +22,12 @@ use crate::{
     delivery::Link,
     hub::SessionHandle,
     protocol::{Error, Reason},
-    session::{Answer, Change, Command, Decision, Session},
+    session::{Answer, Change, Command, ConnectionId, Decision, Session},
 };
 
 /// How long a call may take, with its waits and its lost races.
 const DEADLINE: Duration = Duration::from_secs(10);
-/// A lost record shows in the next one. If there is none, asking this often finds it.
-const POLL_INTERVAL: Duration = Duration::from_secs(5);
-/// A new subscription takes a moment to reach every server, so the first poll comes early.
+/// A new subscription takes a moment to reach every server, so the session is read once more after this.
 const FIRST_POLL: Duration = Duration::from_millis(500);
 /// How long a session is followed after its last use, in case there is another.
 const LINGER: Duration = Duration::from_secs(5);
@@ -42,6 +40,10 @@ pub struct Log {
     pub(super) cursor: tokio::sync::Mutex<Cursor>,
     /// Held while its maintenance is being done.
     pub(super) maintenance: Arc<tokio::sync::Mutex<()>>,
+    /// The confirmations that wait for the cursor.
+    receipts: Mutex<Vec<Command>>,
+    /// The departures whose SyncErrors went out unstored.
+    pub(super) told: Mutex<Vec<ConnectionId>>,
     state: watch::Receiver<ConnectionState>,
     horizon: Horizon,
     listener: OnceLock<AbortOnDropHandle<()>>,
@@ -52,7 +54,7 @@ pub struct Log {
 struct Freshness {
     /// The `since` of the connection on which it last caught up. `None` after a failure.
     connected_at: Option<Instant>,
-    next_poll: Instant,
+    next_poll: Option<Instant>,
     hold_until: Option<Instant>,
 }
 
@@ -62,18 +64,28 @@ impl Log {
             cursor: Cursor::new(handle.clone()).into(),
             handle,
             maintenance: Arc::default(),
+            receipts: Mutex::default(),
+            told: Mutex::default(),
             state,
             horizon,
             listener: OnceLock::new(),
-            freshness: Freshness { connected_at: None, next_poll: Instant::now(), hold_until: None }.into(),
+            freshness: Freshness { connected_at: None, next_poll: None, hold_until: None }.into(),
             this: this.clone(),
         })
     }
 
     /// If this is cancelled, its record may still be stored. It then comes back like any other replica's.
     pub async fn commit(&self, command: &Command) -> Result<Answer, Error> {
-        self.attempt(async |nats| {
+        let is_receipt = matches!(command, Command::Confirm { .. });
+        if is_receipt {
+            self.receipts.lock().push(command.clone());
+        }
+        let outcome = self.attempt(async |nats| {
             let mut cursor = self.cursor.lock().await;
+            let batch = is_receipt.then(|| self.take_receipts_with(command));
+            if batch.as_ref().is_some_and(Vec::is_empty) {
+                return Ok(Answer::default());
+            }
             if !self.is_fresh(nats) {
                 self.sync_and_expire(&mut cursor, nats).await?;
             }
@@ -83,9 +95,24 @@ impl Log {
                 self.checkpoint().await?;
                 cursor = self.cursor.lock().await;
             }
-            self.decide_and_append(&mut cursor, nats, command).await
-        })
-        .await
+            self.decide_and_append(&mut cursor, nats, batch.map(Command::All).as_ref().unwrap_or(command)).await
+        });
+        match outcome.await {
+            Err(error) if error.reason == Reason::LimitReached => self.tell_unstored(command).await.ok_or(error),
+            Err(error) if is_receipt => {
+                self.take_receipts_with(command);
+                Err(error)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// All sockets acknowledge a close at once, so one record takes every receipt that waits.
+    /// There are none if an earlier record has taken `own`.
+    fn take_receipts_with(&self, own: &Command) -> Vec<Command> {
+        let mut waiting = self.receipts.lock();
+        let is_waiting = waiting.iter().any(|it| it.confirmer() == own.confirmer());
+        if is_waiting { std::mem::take(&mut waiting) } else { Vec::new() }
     }
 
     pub async fn catch_up(&self) -> Result<(), Error> {
@@ -102,14 +129,15 @@ impl Log {
         self.handle.settle_milestones().await?;
         let (nats, key, mut parts) = (self.connection()?, self.handle.address.key, Vec::new());
         let stored = async {
-            for part in record::encode_session(&session)?.chunks(nats.store.capacity().min(1 << 20)) {
+            for part in record::encode_session(&session)?.chunks(nats.store.part_size()) {
                 parts.push(nats.store.add_part(key, part).await?);
             }
             // Behind a newer base, these parts may have been removed already.
             self.append_checkpoint(base, &Checkpoint { covers, parts: parts.clone() }).await
         };
         match stored.await {
-            Ok(true) => nats.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await,
+            // What is left is removed with the records.
+            Ok(true) => nats.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await.or(Ok(())),
             // The record that points to the parts may have been stored.
             Err(error) if error.reason == Reason::HubUnavailable => Err(error),
             outcome => {
@@ -138,7 +166,12 @@ impl Log {
     }
 
     pub fn needs_catching_up(&self, nats: &Connection) -> bool {
-        !self.is_fresh(nats) || self.freshness.lock().next_poll <= Instant::now()
+        !self.is_fresh(nats) || self.freshness.lock().next_poll.is_some_and(|it| it <= Instant::now())
+    }
+
+    /// For when it may have missed a record.
+    pub fn poll_soon(&self) {
+        self.freshness.lock().next_poll = Some(Instant::now());
     }
 
     /// Lets a replica that keeps losing have a turn.
@@ -189,7 +222,7 @@ impl Log {
             self.sync(cursor, nats).await?;
         }
         // A confirmation is about events that this replica has delivered, so it has applied them.
-        let (mut is_current, mut losses) = (matches!(command, Command::Confirm { .. }), 0);
+        let (mut is_current, mut losses) = (matches!(command, Command::All(_)), 0);
         loop {
             let now = SystemTime::now();
             match self.handle.decide(command, now) {
@@ -258,19 +291,14 @@ impl Log {
     }
 
     async fn sync(&self, cursor: &mut Cursor, nats: &Connection) -> Result<(), Error> {
-        let mut pause = POLL_INTERVAL;
+        self.freshness.lock().next_poll.take_if(|it| *it <= Instant::now());
         if self.listener.get().is_none() {
             let records = nats.store.subscribe(Kind::Live, &self.handle.address.key.to_hex()).await?;
             self.listener.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(listen(self.this.clone(), records))));
-            pause = FIRST_POLL;
+            self.freshness.lock().next_poll = Some(Instant::now() + FIRST_POLL);
         }
         cursor.sync(&nats.store, self.horizon.get()).await?;
-        let mut freshness = self.freshness.lock();
-        freshness.connected_at = Some(nats.since);
-        if freshness.next_poll <= Instant::now() {
-            freshness.next_poll = Instant::now() + pause;
-        }
-        drop(freshness);
+        self.freshness.lock().connected_at = Some(nats.since);
         if self.connection().is_ok() {
             self.handle.set_link(Link::Live);
         }

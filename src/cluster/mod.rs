@@ -6,25 +6,34 @@
 //!
 //! Each layer uses only those above it here:
 //!
-//! - [`record`] and [`store`]: the messages, and the stream that holds them. [`client`] and [`connection`] reach it.
+//! - [`record`] and [`store`]: the messages, and the stream that holds them and a [`reserve`] of room.
+//! - [`client`], [`setup`] and [`connection`]: reaching NATS, and seeing that the stream is fit.
 //! - [`cursor`]: how far one session has been read, with its [`backlog`] of records that could go.
 //! - [`log`]: one session's commits and catching up. [`compaction`] keeps its storage bounded.
-//! - [`maintenance`], [`discovery`] and [`peers`]: the tasks that serve all sessions.
+//! - [`maintenance`], [`polling`], [`discovery`], [`directory`] and [`peers`]: what serves all sessions.
 //!
 //! Apart from those, [`work`] stores the work groups.
 
 mod backlog;
 mod client;
 mod compaction;
+mod complaints;
 mod connection;
 mod cursor;
+mod directory;
 mod discovery;
 mod log;
+mod login;
 mod maintenance;
 mod peers;
+mod polling;
 pub mod record;
+mod reserve;
+mod setup;
 mod signal;
 mod store;
+mod streams;
+mod unstored;
 mod work;
 
 use std::{
@@ -32,12 +41,14 @@ use std::{
     time::Duration,
 };
 
-pub use client::{Login, Nats, NatsSettings};
+pub use client::{Nats, NatsSettings};
 use connection::{Connection, ConnectionState, require_connection};
 use dashmap::DashMap;
+use directory::Directory;
 use discovery::Discovery;
-use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
+use futures_util::{future::BoxFuture, stream};
 use log::Log;
+pub use login::Login;
 use peers::Peers;
 use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -58,6 +69,7 @@ pub struct Cluster {
     state: watch::Sender<ConnectionState>,
     /// One for each session that this replica follows.
     logs: DashMap<SessionKey, Arc<Log>>,
+    directory: Directory,
     discovery: Discovery,
     peers: Peers,
     leaving: CancellationToken,
@@ -72,6 +84,7 @@ impl Cluster {
             hub: OnceLock::new(),
             state: watch::Sender::new(Err("NATS has not been reached yet".into())),
             logs: DashMap::new(),
+            directory: Directory::default(),
             discovery: Discovery::default(),
             peers: Peers::default(),
             leaving: CancellationToken::new(),
@@ -84,6 +97,7 @@ impl Cluster {
         self.hub.get_or_init(|| Arc::downgrade(hub));
         tokio::spawn(self.clone().stay_connected());
         tokio::spawn(self.clone().keep_up());
+        tokio::spawn(self.clone().keep_polling());
         self.talking.spawn(self.clone().talk(hub.shared.process));
     }
 
@@ -137,15 +151,12 @@ impl Order for Cluster {
         }
     }
 
-    fn stored_topics(&self, key: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>> {
-        Box::pin(async move {
-            let keys = match key {
-                Some(key) => vec![key],
-                None => self.connection()?.store.keys().await?,
-            };
-            let topics = stream::iter(keys).map(|key| self.topic_of(key)).buffer_unordered(AT_ONCE);
-            Ok(topics.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
-        })
+    fn stored_topic(&self, key: SessionKey) -> Outcome<'_, Option<Arc<str>>> {
+        Box::pin(self.topic_of(key))
+    }
+
+    fn stored_topics<'a>(&'a self, after: &'a str, count: usize) -> Option<Outcome<'a, Vec<Arc<str>>>> {
+        Some(Box::pin(self.topics_after(after, count)))
     }
 
     fn release(&self, handle: &SessionHandle, unused_for: Duration) -> bool {

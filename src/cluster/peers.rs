@@ -71,14 +71,17 @@ impl Cluster {
     }
 
     fn hear(self: &Arc<Self>, message: &Message, store: &Store, ourselves: u64) -> Option<()> {
-        let mut words = str::from_utf8(&message.payload).ok()?.split(' ');
+        let text = str::from_utf8(&message.payload).ok()?;
+        let (first_line, rest) = text.split_once('\n').unwrap_or((text, ""));
+        let mut words = first_line.split(' ');
         let process = words.next()?.parse().ok().filter(|it| *it != ourselves)?;
         let keys: Vec<_> = words.filter_map(SessionKey::parse).collect();
-        let mut signals = [Signal::Alive, Signal::Yield, Signal::Adopt].into_iter();
+        let mut signals = [Signal::Alive, Signal::Yield, Signal::Adopt, Signal::Unstored].into_iter();
         match signals.find(|it| *message.subject == it.subject(store))? {
             Signal::Alive => drop(self.peers.0.lock().insert(process, Peer { heard: Instant::now(), leftovers: keys })),
             Signal::Yield => self.logs.get(keys.first()?)?.hold_back(),
             Signal::Adopt => self.adopt(keys),
+            Signal::Unstored => self.logs.get(keys.first()?).map(|it| it.clone())?.hear_unstored(rest)?,
         }
         Some(())
     }

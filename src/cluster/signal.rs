@@ -15,6 +15,8 @@ pub enum Signal {
     Yield,
     /// The sender is leaving before this session's leftovers are removed. One replica gets this.
     Adopt,
+    /// NATS had no room for this session's SyncError, which follows on a second line.
+    Unstored,
 }
 
 impl Signal {
@@ -23,6 +25,7 @@ impl Signal {
             Self::Alive => "all.alive",
             Self::Yield => "all.yield",
             Self::Adopt => "one.adopt",
+            Self::Unstored => "all.unstored",
         };
         Kind::Peers.subject(&store.prefix, name)
     }
@@ -30,5 +33,9 @@ impl Signal {
 
 pub async fn tell(store: &Store, signal: Signal, process: u64, about: &[SessionKey]) {
     let words = about.iter().take(MAX_KEYS).fold(process.to_string(), |words, key| words + " " + &key.to_hex());
+    send(store, signal, words).await;
+}
+
+pub async fn send(store: &Store, signal: Signal, words: String) {
     let _ = store.client.publish(signal.subject(store), words.into()).await;
 }

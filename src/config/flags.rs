@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{nats::NatsFlags, upstream::UpstreamFlags, values};
 use crate::{
-    net::BindAddress,
+    net::{BindAddress, Proxy},
     protocol::Profile,
     telemetry::{LogFormat, LogLevel},
 };
@@ -194,9 +194,12 @@ pub struct Limits {
     /// The most connections on each listener
     #[arg(long, value_name = "COUNT", default_value = "50000", value_parser = values::count)]
     pub max_connections: usize,
-    /// How long a connection has for its handshake, and for the head of its next request
+    /// How long a connection has for its handshake, and for the head of its first request
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
     pub header_timeout: Duration,
+    /// How long an HTTP connection is kept between requests; it must outlast a load balancer's
+    #[arg(long, value_name = "TIME", default_value = "620s", value_parser = values::time)]
+    pub keep_alive_timeout: Duration,
     /// How long a request has to send its body
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
     pub body_timeout: Duration,
@@ -213,6 +216,12 @@ pub struct Limits {
 
 #[derive(Args)]
 pub struct Operation {
+    /// An HTTP proxy for upstream hubs, token endpoints and keys, as http://[USER:PASSWORD@]HOST:PORT
+    #[arg(long, value_name = "URL", value_parser = values::proxy_url)]
+    pub proxy: Option<Url>,
+    /// A host, domain or network that is reached without the proxy; repeatable
+    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    pub no_proxy: Vec<String>,
     /// How the log is written
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub log_format: LogFormat,
@@ -225,4 +234,10 @@ pub struct Operation {
     /// How long a shutdown may take
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = values::time)]
     pub shutdown_timeout: Duration,
+}
+
+impl Operation {
+    pub fn proxy(&self) -> Option<Proxy> {
+        Some(Proxy { url: self.proxy.clone()?, except: self.no_proxy.join(",") })
+    }
 }

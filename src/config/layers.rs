@@ -13,6 +13,7 @@ use clap::{
 };
 
 use super::SettingsError;
+use crate::files;
 
 pub type Variables<'a> = &'a dyn Fn(&str) -> Option<OsString>;
 
@@ -203,7 +204,7 @@ fn describe(error: &clap::Error) -> String {
 }
 
 fn read_toml(path: &std::path::Path) -> Result<toml::Table, String> {
-    let text = std::fs::read_to_string(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let text = files::read_text(path).map_err(|problem| format!("{problem} ({})", path.display()))?;
     // The error's own text quotes the line, which may hold a secret.
     text.parse().map_err(|error: toml::de::Error| {
         let line = text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|it| *it == b'\n').count() + 1;

@@ -20,7 +20,7 @@ use crate::{
     http::HttpSettings,
     hub::HubSettings,
     net::{
-        self, BindAddress, ConnectionLimits,
+        BindAddress, Client, ConnectionLimits, Proxy,
         tls::{self, Identity, ServerFiles, ServerTls},
     },
     protocol::{EventLimits, Profile},
@@ -44,6 +44,7 @@ pub struct Settings {
     pub(crate) body_timeout: Duration,
     pub(crate) max_total_bytes: usize,
     pub(crate) shutdown_timeout: Duration,
+    pub(crate) config_file: Option<PathBuf>,
     log: (LogFormat, LogLevel),
     threads: usize,
     stray_variables: Vec<String>,
@@ -109,6 +110,7 @@ impl Settings {
         let mut checker = Checker {
             hub: &settings.hub,
             ping_interval: flags.behaviour.ping_interval,
+            proxy: flags.operation.proxy(),
             variable,
             problems: &mut problems,
         };
@@ -119,7 +121,7 @@ impl Settings {
 
     fn check(flags: &Flags, problems: &mut Problems) -> Self {
         let Flags { listeners, behaviour, access, limits, operation, .. } = flags;
-        let tokens = tokens(access, problems);
+        let tokens = tokens(access, operation.proxy(), problems);
         let serves_a_hub = flags.upstream.upstream.is_none();
         if serves_a_hub && !listeners.http_addr.is_local() && !access.checks_tokens() && !access.allow_anonymous {
             problems.add(
@@ -138,7 +140,7 @@ impl Settings {
         let grpc_identity = identity("--grpc-tls", &access.grpc_tls_cert, &access.grpc_tls_key, problems);
         let mut listener = |flag, address: &BindAddress, files: Option<ServerFiles>| ListenerSettings {
             address: address.clone(),
-            tls: files.and_then(|files| problems.check(flag, ServerTls::load(&files))),
+            tls: files.and_then(|files| problems.check(flag, ServerTls::load(files))),
         };
         let http_files = http_identity.map(|identity| ServerFiles { identity, client_ca: None, alpn: b"http/1.1" });
         let grpc_files = grpc_identity.map(|identity| ServerFiles {
@@ -169,11 +171,13 @@ impl Settings {
             connections: ConnectionLimits {
                 max_connections: limits.max_connections,
                 header_timeout: limits.header_timeout,
+                keep_alive_timeout: limits.keep_alive_timeout,
                 ping_interval: behaviour.ping_interval,
             },
             body_timeout: limits.body_timeout,
             max_total_bytes: limits.max_total_bytes,
             shutdown_timeout: operation.shutdown_timeout,
+            config_file: flags.config.clone(),
             log: (operation.log_format, operation.log_level),
             threads: operation.threads,
             stray_variables: Vec::new(),
@@ -211,7 +215,7 @@ fn hub(Flags { behaviour, limits, nats, .. }: &Flags) -> HubSettings {
     }
 }
 
-fn tokens(access: &flags::Access, problems: &mut Problems) -> Option<TokenSettings> {
+fn tokens(access: &flags::Access, proxy: Option<Proxy>, problems: &mut Problems) -> Option<TokenSettings> {
     for (flag, value) in [("--jwt-issuer", &access.jwt_issuer), ("--jwt-audience", &access.jwt_audience)] {
         match (value.is_some(), access.checks_tokens()) {
             (false, true) => problems.add(flag, "is required with --jwks-url or --jwks-file"),
@@ -219,13 +223,14 @@ fn tokens(access: &flags::Access, problems: &mut Problems) -> Option<TokenSettin
             _ => {}
         }
     }
-    let file = |path: Option<PathBuf>| KeySource::file(path.ok_or("must be the URL of a local file")?);
+    let file = |path: Option<PathBuf>| KeySource::file(&path.ok_or("must be the URL of a local file")?);
     let keys = match (&access.jwks_url, &access.jwks_file) {
         (Some(_), Some(_)) => problems.check("--jwks-file", Err("cannot be used with --jwks-url".into())),
         (Some(url), None) if url.scheme() == "file" => problems.check("--jwks-url", file(url.to_file_path().ok())),
         (Some(url), None) => {
-            let client = tls::client_config(access.jwks_ca.as_deref(), None).and_then(net::http_client);
-            problems.check("--jwks-ca", client).map(|client| KeySource::Url(url.clone(), client))
+            let client =
+                tls::client_config(access.jwks_ca.as_deref(), None).and_then(|it| Client::new(it, proxy.as_ref()));
+            problems.check("--jwks-ca", client).map(|client| KeySource::Url(url.clone(), client.http))
         }
         (None, Some(path)) => problems.check("--jwks-file", file(Some(path.clone()))),
         (None, None) => None,

@@ -1,8 +1,8 @@
 //! The settings of replicas on NATS.
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
-use async_nats::{ConnectOptions, ServerAddr};
+use async_nats::ServerAddr;
 use clap::Args;
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -10,6 +10,7 @@ use url::Url;
 use super::{identity, layers::Problems, values};
 use crate::{
     cluster::{Login, NatsSettings},
+    files::{self, Followed},
     net::tls,
 };
 
@@ -24,6 +25,9 @@ pub struct NatsFlags {
     /// How many NATS servers hold the stream; by default 3 in a cluster, and else 1
     #[arg(long, value_name = "COUNT", value_parser = copies)]
     nats_replicas: Option<usize>,
+    /// The max_bytes of the stream, if the sidecar creates it; by default none, unless the account requires one
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    nats_max_bytes: Option<usize>,
     /// How long a replica may be out of touch and still catch up event by event
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
     pub nats_catch_up_window: Duration,
@@ -65,7 +69,8 @@ impl NatsFlags {
             tls: problems.check("--nats-ca or --nats-tls-cert", tls)?,
             requires_tls: self.nats_ca.is_some() || identity.is_some() || servers.iter().any(ServerAddr::tls_required),
             servers,
-            login,
+            login: login?.into(),
+            max_bytes: self.nats_max_bytes,
             prefix: self.nats_prefix.clone(),
             copies: self.nats_replicas,
             catch_up_window: self.nats_catch_up_window,
@@ -73,34 +78,33 @@ impl NatsFlags {
         })
     }
 
-    fn login(&self, problems: &mut Problems) -> Login {
+    fn login(&self, problems: &mut Problems) -> Option<Followed<Login>> {
         if self.nats_user.is_some() != self.nats_password_file.is_some() {
             problems.add("--nats-user", "and --nats-password-file must be given together");
         }
-        let mut read = |flag, path: &Option<PathBuf>| {
-            let text = fs::read_to_string(path.as_ref()?).map_err(|error| format!("cannot read it: {error}"));
-            problems.check(flag, text).map(|it| it.trim_start_matches('\u{feff}').trim().to_owned())
-        };
-        let password = self.nats_user.clone().zip(read("--nats-password-file", &self.nats_password_file));
-        let mut logins = [
-            // Its reader needs the last line to be ended.
-            read("--nats-credentials-file", &self.nats_credentials_file).map(|text| Login::Credentials(text + "\n")),
-            read("--nats-nkey-file", &self.nats_nkey_file).map(Login::Nkey),
-            read("--nats-token-file", &self.nats_token_file).map(Login::Token),
-            password.map(|(user, password)| Login::Password { user, password }),
-            self.nats_url.iter().find_map(login_in),
-        ]
-        .into_iter()
-        .flatten();
-        let login = logins.next().unwrap_or(Login::None);
-        if matches!(&login, Login::Credentials(text) if ConnectOptions::with_credentials(text).is_err()) {
-            problems.add("--nats-credentials-file", "must hold a user's JWT and NKey seed");
-        }
-        if logins.next().is_some() {
+        let user = self.nats_user.clone().unwrap_or_default();
+        let by_password = move |text: &str| Ok(Login::Password { user: user.clone(), password: text.into() });
+        let fixed = |login: Login| Followed::new([], move || Ok(login.clone()));
+        let logins = [
+            ("--nats-credentials-file", follow(&self.nats_credentials_file, Login::by_credentials)),
+            ("--nats-nkey-file", follow(&self.nats_nkey_file, Login::by_seed)),
+            ("--nats-token-file", follow(&self.nats_token_file, |text| Ok(Login::Token(text.into())))),
+            ("--nats-password-file", follow(&self.nats_password_file, by_password)),
+            ("--nats-url", self.nats_url.iter().find_map(login_in).map(fixed)),
+        ];
+        let mut given: Vec<_> = logins.into_iter().filter_map(|(flag, it)| Some(problems.check(flag, it?))).collect();
+        if given.len() > 1 {
             problems.add("--nats-url", "takes one login: credentials, an NKey, a token or a user");
         }
-        login
+        given.pop().unwrap_or_else(|| fixed(Login::None).ok())
     }
+}
+
+fn follow(
+    file: &Option<PathBuf>,
+    read: impl Fn(&str) -> Result<Login, String> + Send + Sync + 'static,
+) -> Option<Result<Followed<Login>, String>> {
+    Some(Followed::of(file.as_ref()?, move |path| read(&files::read_secret(path)?)))
 }
 
 /// `nats://TOKEN@host` or `nats://USER:PASSWORD@host`, as other NATS clients read them.

@@ -1,6 +1,10 @@
 //! The settings of one upstream hub: `--upstream` and its flags, or a table `[upstreams.NAME]`.
 
-use std::{fs, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use clap::Args;
 use url::Url;
@@ -11,8 +15,9 @@ use super::{
     values,
 };
 use crate::{
+    files,
     hub::HubSettings,
-    net::{self, tls},
+    net::{Client, Proxy, tls},
     protocol::{EventFilter, Profile, checked_name},
     upstream::{ClientAuth, Credentials, OAuthClient, Secret, UpstreamSettings},
 };
@@ -102,6 +107,7 @@ pub struct NamedUpstream {
 pub struct Checker<'a> {
     pub hub: &'a HubSettings,
     pub ping_interval: Duration,
+    pub proxy: Option<Proxy>,
     pub variable: Variables<'a>,
     pub problems: &'a mut Problems,
 }
@@ -141,8 +147,8 @@ impl Checker<'_> {
         let topics = self.problems.check(&format!("{prefix}topic"), topics);
         let url = flags.upstream.clone()?;
         let tls = tls::client_config(flags.upstream_ca.as_deref(), identity.as_ref());
-        let clients = tls.and_then(|tls| Ok((net::http_client(tls.clone())?, tls)));
-        let (http, tls) = self.problems.check(&format!("{prefix}ca or tls-cert"), clients)?;
+        let net = tls.and_then(|tls| Client::new(tls, self.proxy.as_ref()));
+        let net = self.problems.check(&format!("{prefix}ca or tls-cert"), net)?;
         let mut hub = HubSettings {
             takes_caller_credentials: flags.upstream_forward_authorization,
             is_upstream: true,
@@ -153,8 +159,7 @@ impl Checker<'_> {
             name: if name.is_empty() { DEFAULT_NAME } else { name }.into(),
             url,
             credentials: credentials?,
-            tls: tls.into(),
-            http,
+            net,
             publish_to_topic: flags.upstream_publish_to_topic,
             profile: hub.rules.profile,
             single_context: flags.upstream_single_context,
@@ -205,8 +210,7 @@ impl Checker<'_> {
                     .map(|it| ClientAuth::Secret(Secret::Value(it)))
             }
             (None, None, Some(path)) => {
-                let pem = fs::read(path).map_err(|error| format!("cannot read it: {error}"));
-                let auth = pem.and_then(|pem| ClientAuth::assertion(&pem, flags.upstream_client_key_id.clone()));
+                let auth = ClientAuth::assertion(path, flags.upstream_client_key_id.clone());
                 self.problems.check(&format!("{prefix}client-key-file"), auth)
             }
             _ => {
@@ -216,8 +220,7 @@ impl Checker<'_> {
         }
     }
 
-    fn secret_file(&mut self, setting: &str, path: &PathBuf) -> Option<Secret> {
-        let readable = fs::read_to_string(path).map_err(|error| format!("cannot read it: {error}"));
-        self.problems.check(setting, readable).map(|_| Secret::File(path.clone()))
+    fn secret_file(&mut self, setting: &str, path: &Path) -> Option<Secret> {
+        self.problems.check(setting, files::read_text(path)).map(|_| Secret::File(path.into()))
     }
 }

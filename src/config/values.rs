@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use url::Url;
+use url::{Position, Url};
 
 type Parsed<T> = Result<T, &'static str>;
 
@@ -10,6 +10,9 @@ type Parsed<T> = Result<T, &'static str>;
 const MAX_TIME: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 pub fn time(text: &str) -> Parsed<Duration> {
+    if text.split(|it: char| !it.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("has the unit M, which is easily misread; write `m` for minutes, or `months`");
+    }
     let time = humantime::parse_duration(text).ok().filter(|it| (Duration::from_millis(1)..=MAX_TIME).contains(it));
     time.ok_or("must be a time with its unit, such as 500ms, 10s or 2h, from 1ms to 10 years")
 }
@@ -72,10 +75,17 @@ pub fn keys_url(text: &str) -> Parsed<Url> {
     Url::parse(text).ok().filter(|it| it.scheme() == "file").map_or_else(|| web_url(text), Ok)
 }
 
+pub fn proxy_url(text: &str) -> Parsed<Url> {
+    let url = Url::parse(&if text.contains("://") { text.into() } else { format!("http://{text}") });
+    url.ok().filter(|it| it.scheme() == "http").ok_or("must be the URL of an HTTP proxy, such as http://proxy:3128")
+}
+
+/// As a browser writes it. The pages of desktop shells have schemes of their own.
 pub fn origin(text: &str) -> Parsed<String> {
-    let url = base_url(text.trim()).ok().filter(|it| it.path() == "/" && !text.contains('*'));
-    url.map(|it| it.origin().ascii_serialization())
-        .ok_or("must be one origin, such as https://viewer.example, with no path or wildcard")
+    let is_bare = |it: &Url| ["", "/"].contains(&it.path()) && it.query().is_none() && it.fragment().is_none();
+    let url = Url::parse(text.trim()).ok().filter(|it| is_bare(it) && it.has_host() && !text.contains(['*', '@']));
+    url.map(|it| it[..Position::BeforePath].to_ascii_lowercase())
+        .ok_or("must be one origin, such as https://viewer.example or tauri://localhost, with no path or wildcard")
 }
 
 pub fn system(text: &str) -> Parsed<String> {

@@ -5,7 +5,9 @@ use std::time::{Instant, SystemTime};
 use super::{AllTopicsStream, Ending, Environment, Link, Message, News, Socket, TopicStream, View, news::Published};
 use crate::{
     protocol::{Error, SyncError},
-    session::{Change, Command, ConnectionId, Departure, Effect, Milestone, Rules, Session, SubscriberId},
+    session::{
+        Accepted, Applied, Change, Command, ConnectionId, Departure, Effect, Milestone, Rules, Session, SubscriberId,
+    },
 };
 
 const MAX_DEFERRED_REFUSALS: usize = 16;
@@ -70,6 +72,12 @@ impl LiveSession {
             }
         }
         outgoing
+    }
+
+    /// Sends an event that the session does not record.
+    pub fn pass_on(&mut self, Accepted { event, except, .. }: &Accepted, env: &Environment) -> Outgoing {
+        let applied = Applied { except: except.clone(), ..self.session.applied(event.clone()) };
+        self.announce(None, &News::Event(&Published::new(applied)), env)
     }
 
     /// For when the events that led to a state cannot be had. `rewrite` says whether it made a difference.

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Identifier, RawJson, Reference};
+use super::{Identifier, RawJson, Reference, Release, finding::DICOM};
 
 const IDENTIFIER_TYPES: &str = "http://terminology.hl7.org/CodeSystem/v2-0203";
 const NULL_FLAVOR: &str = "http://terminology.hl7.org/CodeSystem/v3-NullFlavor";
@@ -40,7 +40,14 @@ impl Draft {
         self.identifier(Identifier { system: Identifier::DICOM_UID.into(), value, ..Identifier::default() })
     }
 
-    /// Where an R4 study has it.
+    /// IHE knows a study's UID by its type.
+    pub fn with_typed_uid(mut self) -> Self {
+        let uids = self.identifiers.iter_mut().filter(|it| it.system == Identifier::DICOM_UID);
+        uids.take(1).for_each(|it| it.type_code = Identifier::STUDY_UID.into());
+        self
+    }
+
+    /// Where an R4 study has it, and IHE wants it too.
     pub fn accession_as_identifier(self, number: &str) -> Self {
         self.identifier(accession(number))
     }
@@ -69,8 +76,8 @@ impl Draft {
     }
 
     /// An R4 encounter requires a class.
-    pub fn unknown_class(self) -> Self {
-        self.element_if(true, "class", json!({"system": NULL_FLAVOR, "code": "UNK"}))
+    pub fn unknown_class(self, release: Release) -> Self {
+        self.element_if(release == Release::R4, "class", json!({"system": NULL_FLAVOR, "code": "UNK"}))
     }
 
     /// A report requires a code.
@@ -126,8 +133,12 @@ fn link(target: &Reference) -> Value {
 
 fn write(identifier: &Identifier) -> Value {
     let Identifier { system, value, type_code, type_text, .. } = identifier;
+    let coding = match type_code.as_str() {
+        Identifier::STUDY_UID => json!({"system": DICOM, "code": type_code}),
+        _ => json!({"system": IDENTIFIER_TYPES, "code": type_code}),
+    };
     let concept = Draft::new(Vec::new())
-        .element_if(!type_code.is_empty(), "coding", json!([{"system": IDENTIFIER_TYPES, "code": type_code}]))
+        .element_if(!type_code.is_empty(), "coding", json!([coding]))
         .text("text", type_text)
         .elements;
     Draft::new(Vec::new())

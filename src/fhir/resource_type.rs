@@ -1,7 +1,7 @@
 //! The resource types of FHIR R4, R4B and R5.
 
 /// A resource type in its canonical spelling.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ResourceType(&'static str);
 
 impl ResourceType {

@@ -4,12 +4,14 @@ mod call;
 mod events;
 mod field;
 mod findings;
+mod message;
 mod requests;
 mod resources;
 mod service;
 mod status;
 mod stream;
 mod views;
+mod warnings;
 mod work;
 
 mod generated {
@@ -18,13 +20,7 @@ mod generated {
 
 use std::{collections::HashMap, sync::Arc};
 
-use axum::{
-    Router,
-    body::Body,
-    extract::{Request, State},
-    middleware::{self, Next},
-    response::Response,
-};
+use axum::{Router, middleware, response::Response};
 use generated::{
     session_service_server::{self, SessionServiceServer},
     work_service_server::{self, WorkServiceServer},
@@ -44,6 +40,7 @@ type Audit = crate::telemetry::Audit<SessionKey>;
 
 const SESSIONS: &str = session_service_server::SERVICE_NAME;
 const WORK: &str = work_service_server::SERVICE_NAME;
+const HEALTH: &str = tonic_health::pb::health_server::SERVICE_NAME;
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 pub struct GrpcEdge {
@@ -75,18 +72,18 @@ impl GrpcEdge {
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
                 .with_service_name(SESSIONS)
                 .with_service_name(WORK)
-                .with_service_name(tonic_health::pb::health_server::SERVICE_NAME)
+                .with_service_name(HEALTH)
         };
         let (reporter, health) = tonic_health::server::health_reporter();
-        let others =
-            Routes::new(health).add_service(reflection().build_v1()?).add_service(reflection().build_v1alpha()?);
+        let others = Routes::new(reflection().build_v1()?).add_service(reflection().build_v1alpha()?);
         let edge = Arc::new(self);
         let sessions = SessionServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
         let work = WorkServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
         let ours = Router::new()
             .route_service(&format!("/{SESSIONS}/{{*method}}"), sessions)
             .route_service(&format!("/{WORK}/{{*method}}"), work)
-            .route_layer(middleware::from_fn_with_state(edge, read_whole_request));
+            .route_service(&format!("/{HEALTH}/{{*method}}"), health)
+            .route_layer(middleware::from_fn_with_state(edge, message::read));
         Ok((others.into_axum_router().merge(ours), Health(reporter)))
     }
 }
@@ -95,12 +92,4 @@ impl GrpcEdge {
 pub fn refuse(metrics: &Metrics, peer: Option<&Peer>, error: &Error) -> Response {
     Audit { who: peer.map(|it| it.name.clone()), ..Audit::new("grpc", "request") }.record(metrics, Some(error));
     status::of(error).into_http()
-}
-
-/// Every method takes one message, so the limits of an HTTP body serve for it too.
-async fn read_whole_request(State(edge): State<Arc<GrpcEdge>>, mut request: Request, next: Next) -> Response {
-    match edge.bodies.read(request.body_mut()).await {
-        Ok((message, _share)) => next.run(request.map(|_| Body::from(message))).await,
-        Err(error) => refuse(&edge.metrics, request.extensions().get(), &error),
-    }
 }

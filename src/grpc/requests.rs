@@ -2,11 +2,11 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::{findings, resources};
+use super::{findings, resources, warnings};
 use crate::{
     api,
     fhir::{RawJson, Reference, ResourceType, array},
-    hub::{HubSettings, new_id},
+    hub::{Shared, new_id},
     protocol::{
         Error, Event, EventName, Findings, Fingerprint, Origin, Request, RetryKey, SyncError, Verb, checked_name,
         compose, ensure_distinct,
@@ -24,18 +24,18 @@ pub trait Publishing: prost::Message {
     /// Its `hub`, `topic` and `event_id`.
     fn envelope(&self) -> (&str, &str, &str);
 
-    fn draft(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Draft, Error>;
+    fn draft(&self, fingerprint: Fingerprint, hub: &Shared) -> Result<Draft, Error>;
 
     fn merges(&self) -> bool {
         false
     }
 
-    fn findings(&self, _: Fingerprint, _: &HubSettings) -> Result<Option<Findings>, Error> {
+    fn findings(&self, _: Fingerprint, _: &Shared) -> Result<Option<Findings>, Error> {
         Ok(None)
     }
 }
 
-pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings) -> Result<Request, Error> {
+pub fn read<M: Publishing>(message: &M, topic: Arc<str>, hub: &Shared) -> Result<Request, Error> {
     let (id, fingerprint) = match message.envelope() {
         (_, _, "") => {
             let id = new_id();
@@ -43,7 +43,7 @@ pub fn read<M: Publishing>(message: &M, topic: Arc<str>, settings: &HubSettings)
         }
         (_, _, id) => (checked_name("event_id", id)?, Fingerprint::of(&message.encode_to_vec())),
     };
-    read_as(message, id, fingerprint, topic, settings)
+    read_as(message, id, fingerprint, topic, hub)
 }
 
 /// A request with the same `fingerprint` is a retry of it.
@@ -52,12 +52,12 @@ pub fn read_as<M: Publishing>(
     id: Arc<str>,
     fingerprint: Fingerprint,
     topic: Arc<str>,
-    settings: &HubSettings,
+    hub: &Shared,
 ) -> Result<Request, Error> {
-    let Draft { name, context, version } = message.draft(fingerprint, settings)?;
+    let Draft { name, context, version } = message.draft(fingerprint, hub)?;
     let context = context.outline();
-    settings.events.check_context(&context)?;
-    let findings = message.findings(fingerprint, settings)?.map(Arc::new);
+    hub.settings.events.check_context(&context)?;
+    let findings = message.findings(fingerprint, hub)?.map(Arc::new);
     // Two methods' requests may have the same bytes.
     let fingerprint = fingerprint.and(name.kind().as_bytes());
     let mut event = Event::new(id, SystemTime::now(), topic, name, context)?;
@@ -90,9 +90,9 @@ impl Publishing for api::OpenContextRequest {
         (&self.hub, &self.topic, &self.event_id)
     }
 
-    fn draft(&self, _: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {
+    fn draft(&self, _: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
         let resources = self.resources.as_ref().ok_or_else(|| Error::invalid("resources is required"))?;
-        let (anchor_type, context) = resources::open_context(&self.anchor_type, resources, settings)?;
+        let (anchor_type, context) = resources::open_context(&self.anchor_type, resources, hub)?;
         Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Open), context, version: None })
     }
 }
@@ -106,23 +106,28 @@ impl Publishing for api::UpdateContentRequest {
         self.merge
     }
 
-    fn findings(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Option<Findings>, Error> {
+    fn findings(&self, fingerprint: Fingerprint, hub: &Shared) -> Result<Option<Findings>, Error> {
         let list = findings::read(&self.findings, fingerprint)?;
         let bytes = self.findings.iter().map(prost::Message::encoded_len).sum();
-        Ok((!list.is_empty() || !self.deletes.is_empty()).then_some(Findings { list, limits: settings.events, bytes }))
+        Ok((!list.is_empty() || !self.deletes.is_empty()).then_some(Findings {
+            list,
+            limits: hub.settings.events,
+            bytes,
+        }))
     }
 
-    fn draft(&self, fingerprint: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {
-        settings.events.check_entries(self.puts.len() + self.deletes.len() + self.findings.len())?;
+    fn draft(&self, fingerprint: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
+        hub.settings.events.check_entries(self.puts.len() + self.deletes.len() + self.findings.len())?;
         let (anchor_type, anchor) = anchor(&self.anchor)?;
         let puts = self.puts.iter().enumerate().map(|(index, put)| resources::put(index, put));
         let (puts, deletes) = (puts.collect::<Result<Vec<_>, _>>()?, references("deletes", &self.deletes)?);
         ensure_distinct("puts or deletes", puts.iter().map(|put| &put.reference).chain(&deletes))?;
+        warnings::of_ids(self.puts.iter().map(|it| &it.id));
         // Whether a version is required depends on the hub: one that assigns none is told apart first.
         let version =
             (!self.version_id.is_empty()).then(|| checked_name("version_id", &self.version_id)).transpose()?;
         let context = array([
-            compose::anchor_entry(anchor_type, &anchor, settings.rules.profile),
+            compose::anchor_entry(anchor_type, &anchor, hub.settings.rules.profile),
             compose::updates_entry(&fingerprint.to_uuid(), &puts, &deletes),
         ]);
         Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Update), context, version })
@@ -134,13 +139,13 @@ impl Publishing for api::SelectContentRequest {
         (&self.hub, &self.topic, &self.event_id)
     }
 
-    fn draft(&self, _: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {
+    fn draft(&self, _: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
         let (anchor_type, anchor) = anchor(&self.anchor)?;
-        let selection = compose::select_entries(&references("selection", &self.selection)?, settings.rules.profile);
+        let selection = compose::select_entries(&references("selection", &self.selection)?, hub.settings.rules.profile);
         Ok(Draft {
             name: EventName::Anchored(anchor_type, Verb::Select),
             context: array(
-                [compose::anchor_entry(anchor_type, &anchor, settings.rules.profile)].into_iter().chain(selection),
+                [compose::anchor_entry(anchor_type, &anchor, hub.settings.rules.profile)].into_iter().chain(selection),
             ),
             version: (!self.version_id.is_empty()).then(|| checked_name("version_id", &self.version_id)).transpose()?,
         })
@@ -153,9 +158,9 @@ impl Publishing for api::CloseContextRequest {
     }
 
     /// The session fills in the resources.
-    fn draft(&self, _: Fingerprint, settings: &HubSettings) -> Result<Draft, Error> {
+    fn draft(&self, _: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
         let (anchor_type, anchor) = anchor(&self.anchor)?;
-        let context = array([compose::anchor_entry(anchor_type, &anchor, settings.rules.profile)]);
+        let context = array([compose::anchor_entry(anchor_type, &anchor, hub.settings.rules.profile)]);
         Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Close), context, version: None })
     }
 }
@@ -165,7 +170,7 @@ impl Publishing for api::ReportSyncErrorRequest {
         (&self.hub, &self.topic, &self.event_id)
     }
 
-    fn draft(&self, _: Fingerprint, _: &HubSettings) -> Result<Draft, Error> {
+    fn draft(&self, _: Fingerprint, _: &Shared) -> Result<Draft, Error> {
         let reported = self.sync_error.as_ref().ok_or_else(|| Error::invalid("sync_error is required"))?;
         let required = |name: &str, value: &String| match value.trim() {
             "" => Err(Error::invalid(format!("sync_error.{name} is required"))),
@@ -176,6 +181,7 @@ impl Publishing for api::ReportSyncErrorRequest {
             event_name: required("failed_event_name", &reported.failed_event_name)?,
             subscriber: required("subscriber_name", &reported.subscriber_name)?,
             diagnostics: required("diagnostics", &reported.diagnostics)?,
+            is_too_long: false,
         };
         Ok(Draft { name: EventName::SyncError, context: failure.subscriber_context(), version: None })
     }
@@ -186,7 +192,7 @@ impl Publishing for api::PublishEventRequest {
         (&self.hub, &self.topic, &self.event_id)
     }
 
-    fn draft(&self, _: Fingerprint, _: &HubSettings) -> Result<Draft, Error> {
+    fn draft(&self, _: Fingerprint, _: &Shared) -> Result<Draft, Error> {
         let name = EventName::parse(&checked_name("name", &self.name)?);
         let method = match name {
             EventName::Anchored(_, Verb::Open) => "OpenContext",
@@ -194,8 +200,17 @@ impl Publishing for api::PublishEventRequest {
             EventName::Anchored(_, Verb::Update) => "UpdateContent",
             EventName::Anchored(_, Verb::Select) => "SelectContent",
             EventName::SyncError => "ReportSyncError",
-            _ => return Ok(Draft { name, context: array(resources::items("items", &self.items)?), version: None }),
+            _ => return Ok(Draft { context: notice_context(&name, &self.items)?, name, version: None }),
         };
         Err(Error::invalid(format!("name is an event that has a method of its own; call {method}")))
     }
+}
+
+fn notice_context(name: &EventName, items: &[api::ContextItem]) -> Result<RawJson, Error> {
+    if name.is_misspelled() {
+        tracing::warn!("an event's name is neither FHIRcast's nor a reverse domain name with no dash; it is sent");
+    }
+    let has_parameters = items.iter().any(|it| it.key.trim().eq_ignore_ascii_case("parameters"));
+    let lacks_a_reason = matches!(name, EventName::UserLogout | EventName::UserHibernate) && !has_parameters;
+    Ok(array(resources::items("items", items)?.into_iter().chain(lacks_a_reason.then(compose::reason_entry))))
 }

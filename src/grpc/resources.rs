@@ -3,11 +3,13 @@
 //! Whichever it gave, the result is read back as any subscriber would read it. A typed field that
 //! then differs is an error, so no two parties can take one resource for two patients.
 
-use super::{field::Field, views};
+use super::{field::Field, views, warnings};
 use crate::{
     api,
-    fhir::{Draft, Identifier, ObjectWriter, Outline, RawJson, Reference, Resource, ResourceType, Systems, array},
-    hub::HubSettings,
+    fhir::{
+        Draft, Identifier, ObjectWriter, Outline, RawJson, Reference, Release, Resource, ResourceType, Systems, array,
+    },
+    hub::Shared,
     protocol::{Entry, Error, Profile, Put, compose, key_for},
 };
 
@@ -15,9 +17,10 @@ use crate::{
 pub fn open_context(
     anchor_type: &str,
     given: &api::ContextResources,
-    settings: &HubSettings,
+    hub: &Shared,
 ) -> Result<(ResourceType, RawJson), Error> {
     use ResourceType as Type;
+    let (settings, release) = (&hub.settings, hub.release());
     let anchor_type = choose_anchor_type(anchor_type, given)?;
     let is_ira_report = settings.rules.profile == Profile::Ira && anchor_type == Type::REPORT;
     if given.patient.is_none() && [Type::REPORT, Type::ENCOUNTER].contains(&anchor_type) {
@@ -28,10 +31,10 @@ pub fn open_context(
 
     let patient = given.patient.as_ref().map(|it| patient(it, &settings.systems)).transpose()?;
     let subject = patient.as_ref().map(|it| &it.reference);
-    let encounter = given.encounter.as_ref().map(|it| encounter(it, subject)).transpose()?;
-    let studies = given.studies.iter().enumerate().map(|(index, it)| study(index, it, subject, settings));
+    let encounter = given.encounter.as_ref().map(|it| encounter(it, subject, release)).transpose()?;
+    let studies = given.studies.iter().enumerate().map(|(index, it)| study(index, it, subject, hub));
     let studies = studies.collect::<Result<Vec<_>, _>>()?;
-    let report = given.report.as_ref().map(|it| report(it, subject, &studies, settings)).transpose()?;
+    let report = given.report.as_ref().map(|it| report(it, subject, &studies, hub)).transpose()?;
 
     // Each event of the catalog has its own keys. Another anchor type gets all that was given.
     let keys: &[Type] = match anchor_type {
@@ -55,6 +58,7 @@ pub fn open_context(
             key_for(anchor_type)
         )));
     }
+    warnings::of_an_open(given, is_ira_report, release);
     Ok((anchor_type, context))
 }
 
@@ -135,9 +139,10 @@ fn patient(given: &api::Patient, systems: &Systems) -> Result<Put, Error> {
     Ok(put)
 }
 
-fn encounter(given: &api::Encounter, subject: Option<&Reference>) -> Result<Put, Error> {
+fn encounter(given: &api::Encounter, subject: Option<&Reference>, release: Release) -> Result<Put, Error> {
     let field = Field(format_args!("resources.encounter"));
-    let draft = || Draft::new(identifiers(&given.identifiers)).status(&given.status).unknown_class().subject(subject);
+    let draft =
+        || Draft::new(identifiers(&given.identifiers)).status(&given.status).unknown_class(release).subject(subject);
     let put = field.resource(ResourceType::ENCOUNTER, &given.id, &given.json, draft)?;
     let read = views::encounter(Some(&put.reference), Some(&put.resource));
     field.agree_on_identifiers(&given.json, &given.identifiers, &read.identifiers)?;
@@ -149,24 +154,23 @@ fn encounter(given: &api::Encounter, subject: Option<&Reference>) -> Result<Put,
     Ok(put)
 }
 
-fn study(
-    index: usize,
-    given: &api::ImagingStudy,
-    subject: Option<&Reference>,
-    settings: &HubSettings,
-) -> Result<Put, Error> {
+fn study(index: usize, given: &api::ImagingStudy, subject: Option<&Reference>, hub: &Shared) -> Result<Put, Error> {
     let field = Field(format_args!("resources.studies[{index}]"));
     let uid = given.study_instance_uid.trim_start_matches("urn:oid:").to_owned();
     let draft = || {
         let draft = Draft::new(identifiers(&given.identifiers)).study_instance_uid(&uid);
-        let draft = match settings.rules.profile {
-            Profile::Standard => draft.accession_as_identifier(&given.accession_number),
-            Profile::Ira => draft.accession_as_order(&given.accession_number),
+        let number = &given.accession_number;
+        let draft = match (hub.settings.rules.profile, hub.release()) {
+            (Profile::Ira, _) => {
+                draft.with_typed_uid().accession_as_identifier(number).accession_as_order(number).status("available")
+            }
+            (_, Release::R4) => draft.accession_as_identifier(number).status(""),
+            (_, Release::R5) => draft.accession_as_order(number).status(""),
         };
-        draft.status("").text("description", &given.description).subject(subject)
+        draft.text("description", &given.description).subject(subject)
     };
     let put = field.resource(ResourceType::STUDY, &given.id, &given.json, draft)?;
-    let read = views::study(Some(&put.reference), Some(&put.resource), &settings.systems);
+    let read = views::study(Some(&put.reference), Some(&put.resource), &hub.settings.systems);
     field.agree_on_identifiers(&given.json, &given.identifiers, &read.identifiers)?;
     field.agree([
         ("study_instance_uid", &uid, as_stated(&uid, &given.json, &put).unwrap_or(&read.study_instance_uid)),
@@ -186,16 +190,16 @@ fn report(
     given: &api::DiagnosticReport,
     subject: Option<&Reference>,
     studies: &[Put],
-    settings: &HubSettings,
+    hub: &Shared,
 ) -> Result<Put, Error> {
     let field = Field(format_args!("resources.report"));
     let draft = || {
         let draft = Draft::new(identifiers(&given.identifiers)).accession_as_order(&given.accession_number);
-        let link = if settings.rules.profile == Profile::Ira { "study" } else { "imagingStudy" };
+        let link = if hub.release() == Release::R5 { "study" } else { "imagingStudy" };
         draft.status(&given.status).unknown_code().subject(subject).links(link, studies.iter().map(|it| &it.reference))
     };
     let put = field.resource(ResourceType::REPORT, &given.id, &given.json, draft)?;
-    let read = views::report(Some(&put.reference), Some(&put.resource), &settings.systems);
+    let read = views::report(Some(&put.reference), Some(&put.resource), &hub.settings.systems);
     field.agree_on_identifiers(&given.json, &given.identifiers, &read.identifiers)?;
     field.agree([
         (

@@ -24,7 +24,11 @@ impl Call<'_> {
         let (hub, topic, _) = message.envelope();
         let hub = self.hub(hub)?;
         let address = self.address(hub, topic)?;
-        let request = requests::read(message, address.topic.clone(), hub.settings())?;
+        let read = || requests::read(message, address.topic.clone(), &hub.shared);
+        let mut request = read()?;
+        if request.event.name.is_open() && hub.learn_release(&address).await? {
+            request = read()?;
+        }
         Ok((request.clone(), hub.publish(&address, request).await?))
     }
 

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     api::{self, work_response::Item},
-    hub::{Address, Hub, HubSettings},
+    hub::{Address, Hub, Shared},
     protocol::{self, Error, Fingerprint},
     session::MilestoneKind,
     work::{Interest, Offer, Task, TaskId, TaskOutcome, Terms},
@@ -71,7 +71,7 @@ impl Call<'_> {
         let has_result = request.findings.len() + request.puts.len() + request.deletes.len() > 0;
         let result = |task: &Task| {
             self.audit.session = Some(Address::new(task.topic.clone(), None).key);
-            update(task, request, work.hub.settings())
+            update(task, request, &work.hub.shared)
         };
         let (outcome, detail) = match work.finish(id, has_result.then_some(result)).await? {
             TaskOutcome::Done => (api::TaskOutcome::Done, String::new()),
@@ -84,13 +84,13 @@ impl Call<'_> {
 }
 
 /// All its ids come from the task's name, so to a session any second result is a retry of the first.
-fn update(task: &Task, result: api::FinishTaskRequest, settings: &HubSettings) -> Result<protocol::Request, Error> {
+fn update(task: &Task, result: api::FinishTaskRequest, hub: &Shared) -> Result<protocol::Request, Error> {
     let api::FinishTaskRequest { findings, puts, deletes, .. } = result;
     let (anchor, version_id) = (task.anchor.as_str().into(), views::version(&task.version));
     let update =
         api::UpdateContentRequest { anchor, version_id, findings, puts, deletes, merge: true, ..Default::default() };
     let fingerprint = Fingerprint::of(task.name.as_str().as_bytes());
-    requests::read_as(&update, fingerprint.to_uuid(), fingerprint, task.topic.clone(), settings)
+    requests::read_as(&update, fingerprint.to_uuid(), fingerprint, task.topic.clone(), hub)
 }
 
 fn response(offer: Offer, hub: &Hub) -> Result<api::WorkResponse, Status> {

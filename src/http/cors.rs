@@ -21,7 +21,10 @@ pub fn allow(router: Router, origins: &[String]) -> Router {
         .allow_methods([Method::GET, Method::POST])
         // Clients send headers of their own, such as X-Medplum.
         .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([ERROR_HEADER, REPEAT_HEADER, VERSION_HEADER].map(HeaderName::from_static))
+        .expose_headers(
+            [ERROR_HEADER, REPEAT_HEADER, VERSION_HEADER, "retry-after", "www-authenticate"]
+                .map(HeaderName::from_static),
+        )
         .max_age(Duration::from_secs(600));
     router.layer(cors)
 }

@@ -17,6 +17,6 @@ pub fn document(rules: &Rules) -> RawJson {
             "supportsGetCurrentContext": true,
             "supportsNonCurrentContextUpdates": rules.suspended_updates,
         },
-        "fhirVersion": "R4",
+        "fhirVersion": rules.profile.release().name(),
     }))
 }

@@ -16,14 +16,14 @@ use axum::{
     http::{Method, StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
-use route::Route;
+use route::{Misdirected, Route};
 use url::Url;
 
 use crate::{
     auth::Authenticator,
     hub::{Hub, SessionKey},
     net::{BodyReader, Drain, Peer},
-    protocol::{Error, Grant},
+    protocol::{Error, Grant, Reason},
     telemetry::Metrics,
 };
 
@@ -66,7 +66,12 @@ impl HttpEdge {
             Route::Context(topic) => self.get_context(topic, &self.authenticate(head, audit).await?, audit).await,
             Route::Post(topic) => {
                 let grant = self.authenticate(head, audit).await?;
-                let (body, _share) = self.bodies.read(body).await?;
+                let (mut body, mut share) = self.bodies.read(body).await?;
+                // Some clients put their character set there.
+                let is_compression = |it: &&str| ["gzip", "deflate"].iter().any(|known| it.ends_with(known));
+                if let Some(encoding) = header_text(head, header::CONTENT_ENCODING).filter(is_compression) {
+                    body = self.bodies.inflate(encoding, &body, &mut share)?.into();
+                }
                 self.post(topic, head, body, &grant, audit).await
             }
         }
@@ -81,6 +86,21 @@ impl HttpEdge {
         audit.who = Some(grant.subject.clone());
         Ok(grant)
     }
+
+    /// With the challenge of RFC 6750, if the token is at fault.
+    fn refusal(&self, error: &Error, head: &Parts) -> Response {
+        let challenge = match error.reason {
+            Reason::Unauthenticated if !head.headers.contains_key(header::AUTHORIZATION) => {
+                r#"Bearer realm="fhircast""#
+            }
+            Reason::Unauthenticated => r#"Bearer realm="fhircast", error="invalid_token""#,
+            Reason::Forbidden if self.authenticator.is_some() => {
+                r#"Bearer realm="fhircast", error="insufficient_scope""#
+            }
+            _ => return reply::error(error),
+        };
+        ([(header::WWW_AUTHENTICATE, challenge)], reply::error(error)).into_response()
+    }
 }
 
 /// The answer to a request that its listener has no room for.
@@ -93,26 +113,26 @@ async fn handle(State(edge): State<Arc<HttpEdge>>, request: Request) -> Response
     let (mut head, mut body) = request.into_parts();
     let mut audit = Audit::new("http", "request");
     audit.who = head.extensions.get::<Peer>().map(|peer| peer.name.clone());
-    let (status, outcome) = match Route::of(&head, &edge.settings.base_path) {
+    let (error, response) = match Route::of(&head, &edge.settings.base_path) {
         Ok(route) => {
             audit.action = route.action();
             let is_socket = matches!(route, Route::Socket(_));
-            let outcome = edge.answer(route, &mut head, &mut body, &mut audit).await;
-            let is_gone = is_socket && outcome.as_ref().is_err_and(|error| *error == Error::unknown_endpoint());
-            (is_gone.then_some(StatusCode::NOT_FOUND), outcome)
-        }
-        Err((status, error)) => (Some(status), Err(error)),
-    };
-    audit.record(&edge.hub.shared.metrics, outcome.as_ref().err());
-    match outcome {
-        Ok(response) => response,
-        Err(error) => {
-            if head.method == Method::POST {
-                Box::pin(edge.bodies.discard(body)).await;
+            match edge.answer(route, &mut head, &mut body, &mut audit).await {
+                Ok(response) => (None, response),
+                Err(error) if is_socket => (Some(error.clone()), edge.refuse_socket(&error, &mut head)),
+                Err(error) => (Some(error.clone()), edge.refusal(&error, &head)),
             }
-            (status.unwrap_or(error.reason.http_status()), reply::error(&error)).into_response()
         }
+        Err(Misdirected { status, allow, error }) => {
+            let response = (status, allow.map(|it| [(header::ALLOW, it)]), reply::error(&error)).into_response();
+            (Some(error), response)
+        }
+    };
+    audit.record(&edge.hub.shared.metrics, error.as_ref());
+    if error.is_some() && head.method == Method::POST {
+        Box::pin(edge.bodies.discard(body)).await;
     }
+    response
 }
 
 fn header_text(head: &Parts, name: impl header::AsHeaderName) -> Option<&str> {

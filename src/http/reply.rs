@@ -40,11 +40,8 @@ pub fn accepted(answer: &Answer) -> Response {
 
 pub fn error(error: &Error) -> Response {
     let headers = [(ERROR_HEADER, error.reason.name()), ("x-content-type-options", "nosniff")];
-    let advice = match error.reason {
-        Reason::Unauthenticated => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
-        Reason::LimitReached | Reason::HubUnavailable => Some([(header::RETRY_AFTER, "1")]),
-        _ => None,
-    };
+    let advice =
+        matches!(error.reason, Reason::LimitReached | Reason::HubUnavailable).then_some([(header::RETRY_AFTER, "1")]);
     let version = error.current_version.as_deref().map(|version| [(VERSION_HEADER, version)]);
     (error.reason.http_status(), headers, advice, version, format!("{}\n", error.message)).into_response()
 }

@@ -15,7 +15,9 @@ use super::{Address, Delivery, Shared, new_id, queue::Queue, queues::Queues, rat
 use crate::{
     delivery::{self, Connection, Link, LiveSession, Outgoing},
     protocol::{Error, Reason},
-    session::{Answer, Change, Command, ConnectionId, Decision, Environment, Milestone, MilestoneKind, Session},
+    session::{
+        Accepted, Answer, Change, Command, ConnectionId, Decision, Environment, Milestone, MilestoneKind, Session,
+    },
     telemetry::GaugeShare,
 };
 
@@ -70,6 +72,12 @@ impl SessionHandle {
     /// difference, and connections are then brought up to date.
     pub fn replace(&self, rewrite: impl FnOnce(&mut Session) -> bool) {
         self.deliver(|live, env| live.replace(rewrite, env));
+    }
+
+    /// Sends connections a SyncError that has no place in the session's order.
+    pub fn announce(&self, accepted: &Accepted) {
+        self.shared.metrics.count_event(&accepted.event.name);
+        self.deliver(|live, env| live.pass_on(accepted, env));
     }
 
     /// Tells connections, if this takes the link up or down.

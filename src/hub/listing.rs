@@ -1,13 +1,20 @@
 //! Sessions without their resources, a page at a time.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
-use super::{Address, Hub};
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Address, Hub, SessionHandle};
 use crate::{
     fhir::Reference,
     protocol::Error,
     session::{Session, Subscriber},
 };
+
+const AT_ONCE: usize = 32;
+
+/// By credential and topic.
+pub type InOrder = BTreeMap<(Option<Arc<str>>, Arc<str>), Arc<SessionHandle>>;
 
 pub struct Summary {
     pub topic: Arc<str>,
@@ -35,21 +42,38 @@ impl Hub {
         after: &str,
         count: usize,
     ) -> Result<Vec<Summary>, Error> {
-        let mut stored = self.order.stored_topics(None).await?;
-        if stored.is_empty() {
-            let mut sessions = self.sessions();
-            sessions.retain(|handle| handle.address.credential == credential && *handle.address.topic > *after);
-            sessions.sort_unstable_by(|a, b| a.address.topic.cmp(&b.address.topic));
-            return Ok(sessions.iter().filter_map(|handle| handle.read(Summary::of)).take(count).collect());
-        }
-        stored.retain(|topic| **topic > *after);
-        stored.sort_unstable();
-        let (mut page, mut topics) = (Vec::new(), stored.into_iter());
-        while page.len() < count
-            && let Some(topic) = topics.next()
-        {
-            page.extend(self.read(&Address::new(topic, None), Summary::of).await?);
+        let (mut page, mut after) = (Vec::new(), Arc::from(after));
+        while page.len() < count {
+            let wanted = count - page.len();
+            let (topics, summaries) = match self.order.stored_topics(&after, wanted) {
+                Some(stored) => {
+                    let topics = stored.await?;
+                    let read = async |topic| self.read(&Address::new(topic, None), Summary::of).await;
+                    (topics.clone(), stream::iter(topics).map(read).buffered(AT_ONCE).try_collect().await?)
+                }
+                None => self.sessions_after(&credential, &after, wanted),
+            };
+            page.extend(summaries.into_iter().flatten());
+            match topics.last() {
+                Some(last) if topics.len() == wanted => after = last.clone(),
+                _ => break,
+            }
         }
         Ok(page)
+    }
+
+    /// The next topics in this process, and the summaries of those that have a subscription or a context.
+    fn sessions_after(
+        &self,
+        credential: &Option<Arc<str>>,
+        after: &Arc<str>,
+        count: usize,
+    ) -> (Vec<Arc<str>>, Vec<Option<Summary>>) {
+        let in_order = self.in_order.lock();
+        let next = in_order.range((Bound::Excluded((credential.clone(), after.clone())), Bound::Unbounded));
+        let next = next.take_while(|((theirs, _), _)| theirs == credential).take(count);
+        let (topics, handles): (_, Vec<_>) = next.map(|((_, topic), handle)| (topic.clone(), handle.clone())).unzip();
+        drop(in_order);
+        (topics, handles.iter().map(|handle| handle.read(Summary::of)).collect())
     }
 }

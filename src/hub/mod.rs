@@ -43,8 +43,8 @@ use tokio::sync::mpsc;
 
 use crate::{
     delivery::{self, Timing},
-    fhir::Systems,
-    protocol::{Error, EventLimits, Reason, Request},
+    fhir::{Release, Systems},
+    protocol::{Error, EventFilter, EventLimits, Profile, Reason, Request},
     session::{Answer, Command, ConnectionId, Rules, Session},
     telemetry::{Budget, Metrics},
 };
@@ -78,9 +78,21 @@ pub struct Shared {
     /// Asks for a session's due commands to be committed without waiting for the next tick.
     maintain_soon: mpsc::UnboundedSender<SessionKey>,
     observer: OnceLock<Weak<dyn Observer>>,
+    /// The FHIR version of an upstream hub, once its well-known document has been asked for.
+    stated_release: Mutex<Option<Release>>,
 }
 
 impl Shared {
+    /// The FHIR version in which the sidecar writes for this hub.
+    pub fn release(&self) -> Release {
+        let profile = self.settings.rules.profile;
+        self.stated_release.lock().filter(|_| profile != Profile::Ira).unwrap_or(profile.release())
+    }
+
+    pub fn note_stated_release(&self, release: Option<Release>) {
+        *self.stated_release.lock() = Some(release.unwrap_or(Release::R4));
+    }
+
     fn environment(&self) -> delivery::Environment<'static> {
         let (profile, timing) = (self.settings.rules.profile, self.settings.timing);
         delivery::Environment { profile, timing, now: SystemTime::now(), instant: Instant::now(), new_id: &new_id }
@@ -95,6 +107,8 @@ pub struct Hub {
     pub shared: Arc<Shared>,
     order: Arc<dyn Order>,
     sessions: DashMap<SessionKey, Arc<SessionHandle>, foldhash::fast::RandomState>,
+    /// The same sessions, for listing them. Only their beginning and end take this lock.
+    in_order: Mutex<listing::InOrder>,
     /// No event takes this lock: each session has its own copy of the list.
     all_topics: Mutex<all_topics::AllTopics>,
     closed: AtomicBool,
@@ -119,11 +133,13 @@ impl Hub {
             connections: AtomicU64::new(0),
             maintain_soon,
             observer: OnceLock::new(),
+            stated_release: Mutex::default(),
         });
         let hub = Arc::new(Self {
             shared,
             order,
             sessions: DashMap::default(),
+            in_order: Mutex::default(),
             all_topics: all_topics::AllTopics::new().into(),
             closed: AtomicBool::new(false),
         });
@@ -151,6 +167,14 @@ impl Hub {
         }
         Err(Reason::UnsupportedByHub
             .because(format!("{what} is not available from a hub that takes each caller's own token")))
+    }
+
+    /// Joins the session, if an upstream hub has yet to say which FHIR version it has. Returns whether it did.
+    pub async fn learn_release(self: &Arc<Self>, address: &Address) -> Result<bool, Error> {
+        if !self.settings().is_upstream || self.shared.stated_release.lock().is_some() {
+            return Ok(false);
+        }
+        self.order.catch_up(Interest::Follow(&self.session(address), &EventFilter::default())).await.map(|()| true)
     }
 
     /// Returns once the event is in the session's order, and will reach every subscriber.

@@ -24,8 +24,15 @@ pub trait Order: Send + Sync {
     /// Applies everything of this interest that has been acknowledged to anyone.
     fn catch_up<'a>(&'a self, interest: Interest<'a>) -> Outcome<'a, ()>;
 
-    /// The topics of the sessions that are stored outside this process: of all, or of the one with `key`.
-    fn stored_topics(&self, key: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>>;
+    /// The topic of a session that is stored outside this process.
+    fn stored_topic(&self, _: SessionKey) -> Outcome<'_, Option<Arc<str>>> {
+        Box::pin(ready(Ok(None)))
+    }
+
+    /// The first of those topics that sort after one. `None` if this process has every session itself.
+    fn stored_topics<'a>(&'a self, _after: &'a str, _count: usize) -> Option<Outcome<'a, Vec<Arc<str>>>> {
+        None
+    }
 
     /// Whether a session that has been unused for so long may go. On `true` it is gone.
     fn release(&self, handle: &SessionHandle, unused_for: Duration) -> bool;
@@ -53,10 +60,6 @@ impl Order for Memory {
 
     fn catch_up<'a>(&'a self, _: Interest<'a>) -> Outcome<'a, ()> {
         Box::pin(ready(Ok(())))
-    }
-
-    fn stored_topics(&self, _: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>> {
-        Box::pin(ready(Ok(Vec::new())))
     }
 
     fn release(&self, handle: &SessionHandle, _: Duration) -> bool {

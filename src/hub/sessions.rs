@@ -19,9 +19,10 @@ impl Hub {
     pub fn session(self: &Arc<Self>, address: &Address) -> SessionGuard {
         self.existing_session(address.key).unwrap_or_else(|| {
             let handle = self.sessions.entry(address.key).or_insert_with(|| {
-                let handle = SessionHandle::new(address.clone(), self.shared.clone());
+                let handle = Arc::new(SessionHandle::new(address.clone(), self.shared.clone()));
                 self.all_topics.lock().add_to(&handle);
-                Arc::new(handle)
+                self.in_order.lock().insert((address.credential.clone(), address.topic.clone()), handle.clone());
+                handle
             });
             self.enter(&handle)
         })
@@ -49,7 +50,9 @@ impl Hub {
         let unused_for = || handle.last_used.lock().elapsed();
         if is_unused(handle) {
             self.sessions.remove_if(&handle.address.key, |_, handle| {
-                is_unused(handle) && self.order.release(handle, unused_for())
+                let Address { credential, topic, .. } = &handle.address;
+                let is_gone = is_unused(handle) && self.order.release(handle, unused_for());
+                is_gone && self.in_order.lock().remove(&(credential.clone(), topic.clone())).is_some()
             });
         }
     }

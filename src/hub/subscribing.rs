@@ -105,14 +105,14 @@ impl Hub {
         if let Some(session) = self.existing_session(endpoint.session) {
             return Ok(session);
         }
-        let topic = self.order.stored_topics(Some(endpoint.session)).await?.pop();
+        let topic = self.order.stored_topic(endpoint.session).await?;
         Ok(self.session(&Address::new(topic.ok_or_else(Error::unknown_endpoint)?, None)))
     }
 }
 
-/// Any name may be relayed, so none is refused. A proprietary one is meant to have a dot.
+/// Any name may be relayed, so none is refused.
 pub(super) fn warn_of_misspellings(events: &EventFilter) {
-    if events.names().any(|name| matches!(name, EventName::Other(_)) && !name.to_string().contains('.')) {
+    if events.names().any(EventName::is_misspelled) {
         tracing::warn!("a subscriber asks for an event that FHIRcast does not define; is its name misspelled?");
     }
 }

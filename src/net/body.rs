@@ -1,9 +1,10 @@
 //! Reads a request's body within limits of size, time and memory.
 
-use std::time::Duration;
+use std::{io::Read, time::Duration};
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
+use flate2::bufread::{MultiGzDecoder, ZlibDecoder};
 use http_body_util::BodyExt;
 use tokio::time::timeout;
 
@@ -24,6 +25,24 @@ impl BodyReader {
     pub async fn read(&self, body: &mut Body) -> Result<(Bytes, GaugeShare), Error> {
         let late = || Error::invalid(format!("the body did not arrive within {:?}; send it again", self.timeout));
         timeout(self.timeout, self.collect(body)).await.map_err(|_| late())?
+    }
+
+    /// What `packed` inflates to, within the same limits. `share` grows with it.
+    pub fn inflate(&self, encoding: &str, packed: &[u8], share: &mut GaugeShare) -> Result<Vec<u8>, Error> {
+        const STEP: u64 = 64 << 10;
+        let mut source: Box<dyn Read> = match encoding.trim().to_ascii_lowercase().as_str() {
+            "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(packed)),
+            "deflate" => Box::new(ZlibDecoder::new(packed)),
+            _ => return Err(Error::invalid("the body's compression is not supported; use gzip, deflate or none")),
+        };
+        let (damaged, mut plain) = (|_| Error::invalid("the body is not compressed as its header says"), Vec::new());
+        while source.by_ref().take(STEP).read_to_end(&mut plain).map_err(damaged)? > 0 {
+            if plain.len() > self.limits.bytes {
+                return Err(self.limits.too_large());
+            }
+            self.budget.grow(share, packed.len() + plain.len())?;
+        }
+        Ok(plain)
     }
 
     /// Reads past what is left of a refused body. Closing on a sender that is still writing would

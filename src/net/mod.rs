@@ -9,7 +9,7 @@ mod stream;
 pub mod tls;
 
 pub use body::BodyReader;
-pub use client::{fetch, http_client};
+pub use client::{Client, Proxy, Switch, fetch};
 pub use drain::Drain;
 pub use listener::{BindAddress, Listener};
 pub use serve::{ConnectionLimits, Peer, Protocol, Site};

@@ -1,6 +1,14 @@
 //! Accepts connections and serves a router on them, within limits of count and time.
 
-use std::{io, pin::pin, sync::Arc, time::Duration};
+use std::{
+    io,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::{Router, response::Response};
 use futures_util::FutureExt;
@@ -27,8 +35,10 @@ const HTTP2_PREFACE_BYTES: usize = 24;
 #[derive(Clone, Copy, Debug)]
 pub struct ConnectionLimits {
     pub max_connections: usize,
-    /// For a handshake, and for the head of each request.
+    /// For a handshake, and for the head of the first request.
     pub header_timeout: Duration,
+    /// For the head of each later request.
+    pub keep_alive_timeout: Duration,
     pub ping_interval: Duration,
 }
 
@@ -92,7 +102,9 @@ impl Site {
             _ => return,
         };
         let router = TowerToHyperService::new(self.router.clone());
+        let is_used = AtomicBool::new(false);
         let service = service_fn(|mut request: Request<Incoming>| {
+            is_used.store(true, Relaxed);
             if !admitted {
                 let message =
                     format!("the listener has its {} connections; try again later", self.limits.max_connections);
@@ -102,13 +114,25 @@ impl Site {
             request.extensions_mut().insert(peer.clone());
             self.drain.calls.track_future(router.call(request)).right_future()
         });
+        let until_closing = async {
+            let is_on_time = || matches!(self.protocol, Protocol::Http2) || is_used.load(Relaxed);
+            let is_stopping = timeout(self.limits.header_timeout, self.drain.stop.cancelled()).await.is_ok();
+            if !is_stopping && is_on_time() {
+                self.drain.stop.cancelled().await;
+            }
+            is_on_time()
+        };
         // The two kinds of connection have the same methods, and no trait in common.
         macro_rules! run_until_drained {
             ($connection:expr) => {{
                 let mut connection = pin!($connection);
-                if self.drain.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-                    connection.as_mut().graceful_shutdown();
-                    let _ = connection.await;
+                tokio::select! {
+                    biased;
+                    _ = connection.as_mut() => {}
+                    may_have_requests = until_closing => if may_have_requests {
+                        connection.as_mut().graceful_shutdown();
+                        let _ = connection.await;
+                    },
                 }
             }};
         }
@@ -139,7 +163,9 @@ impl Site {
 
     fn http1(&self) -> http1::Builder {
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(self.limits.header_timeout).max_buf_size(MAX_HEAD_BYTES);
+        // hyper counts the time between requests towards the next one's head.
+        let patience = self.limits.keep_alive_timeout.max(self.limits.header_timeout);
+        builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(MAX_HEAD_BYTES);
         builder
     }
 
@@ -148,7 +174,10 @@ impl Site {
         let ping = self.limits.ping_interval;
         builder.timer(TokioTimer::new()).keep_alive_interval(ping).keep_alive_timeout(ping);
         // A service may follow thousands of sessions on one channel.
-        builder.max_concurrent_streams(u32::try_from(self.limits.max_connections).unwrap_or(u32::MAX).max(100));
+        let streams = self.limits.max_connections.max(100);
+        builder.max_concurrent_streams(u32::try_from(streams).unwrap_or(u32::MAX));
+        // Calls that time out together are all reset at once, which must not end their channel.
+        builder.max_pending_accept_reset_streams(streams.min(10_000));
         builder.max_header_list_size(MAX_HEAD_BYTES as u32);
         builder
     }

@@ -35,6 +35,13 @@ pub fn updates_entry(bundle_id: &str, puts: &[Put], deletes: &[Reference]) -> Ra
     entry("updates", "resource", &bundle(Some(bundle_id), "transaction", entries))
 }
 
+/// A logout or hibernation must say why. All that is known is that a service began it.
+pub fn reason_entry() -> RawJson {
+    let code = json!({"system": "http://fhircast.hl7.org/CodeSystem/fhircast-codesystem", "code": "system-initiated"});
+    let parameters = json!({"resourceType": "Parameters", "parameter": [{"name": "code", "valueCoding": code}]});
+    entry("parameters", "resource", &RawJson::from_value(&parameters))
+}
+
 /// The answer to get-context when nothing is current.
 pub fn no_context() -> RawJson {
     ObjectWriter::default().string("context.type", "").raw("context", &array([])).finish()
@@ -115,7 +122,7 @@ fn amend(event: &Event, key: &str, replace: impl Fn(&Entry) -> Option<RawJson>) 
 }
 
 fn edit_entries(puts: &[Put], deletes: &[Reference]) -> impl Iterator<Item = RawJson> {
-    puts.iter().map(put_entry).chain(deletes.iter().map(|it| bundle_entry("DELETE", it, None).finish()))
+    puts.iter().map(put_entry).chain(deletes.iter().map(|it| bundle_entry("DELETE", it, Some(it.as_str())).finish()))
 }
 
 fn put_entry(put: &Put) -> RawJson {
@@ -124,7 +131,7 @@ fn put_entry(put: &Put) -> RawJson {
 
 fn bundle_entry(method: &str, reference: &Reference, full_url: Option<&str>) -> ObjectWriter {
     let request = ObjectWriter::default().string("method", method).string("url", reference.as_str());
-    ObjectWriter::default().string("fullUrl", full_url.unwrap_or(reference.as_str())).raw("request", &request.finish())
+    ObjectWriter::default().optional("fullUrl", full_url).raw("request", &request.finish())
 }
 
 fn bundle(id: Option<&str>, bundle_type: &str, entries: Vec<RawJson>) -> RawJson {

@@ -18,6 +18,11 @@ impl EventLimits {
     /// For an event that has been accepted already.
     pub const NONE: Self = Self { bytes: usize::MAX, depth: usize::MAX, bundle_entries: usize::MAX };
 
+    /// A frame that is not read ends its socket, so one that is somewhat too large is read, and then refused.
+    pub fn max_frame_bytes(&self) -> usize {
+        self.bytes.saturating_add(8 << 20)
+    }
+
     pub fn too_large(&self) -> Error {
         Reason::TooLarge
             .because(format!("an event may have at most {} bytes; share large resources by reference", self.bytes))

@@ -30,8 +30,10 @@ pub use request::{Findings, Fingerprint, NewFinding, Origin, Request, RetryKey, 
 pub use scope::{Access, Grant, Scopes};
 pub use subscription::{Mode, SubscriptionRequest};
 pub use sync_error::SyncError;
-pub use text::checked_name;
+pub use text::{checked_name, decode_text};
 pub use update::{Edit, Put, Target, Update, ensure_distinct};
+
+use crate::fhir::Release;
 
 /// Where a hub's well-known document is, under `hub.url`.
 pub const DISCOVERY_PATH: &str = ".well-known/fhircast-configuration";
@@ -50,4 +52,11 @@ pub enum Profile {
     Standard,
     /// Also the stricter rules and the shapes of IHE Integrated Reporting Applications
     Ira,
+}
+
+impl Profile {
+    /// The FHIR version that our own hub states.
+    pub fn release(self) -> Release {
+        if self == Self::Ira { Release::R5 } else { Release::R4 }
+    }
 }

@@ -1,11 +1,17 @@
 //! Event names, which match in any letter case.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
+
+use indexmap::IndexMap;
 
 use super::{Error, checked_name};
 use crate::fhir::ResourceType;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Verb {
     Open,
     Close,
@@ -27,7 +33,7 @@ impl Verb {
 }
 
 /// A `hub.event`. It displays in its canonical spelling.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum EventName {
     Anchored(ResourceType, Verb),
     HomeOpen,
@@ -44,8 +50,19 @@ pub struct Caseless(Arc<str>);
 
 impl PartialEq for Caseless {
     fn eq(&self, other: &Self) -> bool {
-        let [ours, theirs] = [self, other].map(|name| name.0.chars().flat_map(char::to_lowercase));
-        ours.eq(theirs)
+        self.0 == other.0 || self.folded().eq(other.folded())
+    }
+}
+
+impl Hash for Caseless {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.folded().collect::<String>().hash(hasher);
+    }
+}
+
+impl Caseless {
+    fn folded(&self) -> impl Iterator<Item = char> {
+        self.0.chars().flat_map(char::to_lowercase)
     }
 }
 
@@ -86,6 +103,11 @@ impl EventName {
     pub fn content_beyond_catalog() -> impl Iterator<Item = Self> {
         let anchors = [ResourceType::PATIENT, ResourceType::ENCOUNTER, ResourceType::STUDY];
         anchors.into_iter().flat_map(|anchor| [Verb::Update, Verb::Select].map(|verb| Self::Anchored(anchor, verb)))
+    }
+
+    /// Whether it is neither standard nor of the form that FHIRcast asks of a proprietary name.
+    pub fn is_misspelled(&self) -> bool {
+        matches!(self, Self::Other(Caseless(name)) if !name.contains('.') || name.contains('-'))
     }
 
     pub fn is_open(&self) -> bool {
@@ -131,14 +153,20 @@ impl fmt::Display for EventName {
 
 /// The events that a subscriber asked for, each as it spelled it. Empty means all but `Heartbeat`.
 #[derive(Clone, Debug, Default)]
-pub struct EventFilter(Arc<[(EventName, Arc<str>)]>);
+pub struct EventFilter(Arc<Events>);
+
+#[derive(Debug, Default)]
+struct Events {
+    spellings: IndexMap<EventName, Arc<str>, foldhash::fast::RandomState>,
+    bytes: usize,
+}
 
 impl EventFilter {
     const MAX_EVENTS: usize = 1024;
 
     /// `field` is for the error.
     pub fn parse<'a>(field: &str, names: impl Iterator<Item = &'a str>) -> Result<Self, Error> {
-        let mut events: Vec<(EventName, Arc<str>)> = Vec::new();
+        let mut events = IndexMap::new();
         for spelling in names.map(str::trim).filter(|name| !name.is_empty()) {
             if spelling.contains('*') {
                 return Err(Error::invalid(format!("{field} has a wildcard; list each event by name")));
@@ -147,11 +175,9 @@ impl EventFilter {
                 return Err(Error::invalid(format!("{field} must list at most {} events", Self::MAX_EVENTS)));
             }
             let name = EventName::parse(spelling);
-            if events.iter().all(|(known, _)| *known != name) {
-                events.push((name, checked_name(field, spelling)?));
-            }
+            events.entry(name).or_insert(checked_name(field, spelling)?);
         }
-        Ok(Self(events.into()))
+        Ok(events.into_iter().collect())
     }
 
     pub fn wants(&self, name: &EventName) -> bool {
@@ -159,35 +185,43 @@ impl EventFilter {
     }
 
     pub fn spelling(&self, name: &EventName) -> Option<&Arc<str>> {
-        self.0.iter().find(|(known, _)| known == name).map(|(_, spelling)| spelling)
+        self.0.spellings.get(name)
     }
 
     pub fn names(&self) -> impl Iterator<Item = &EventName> {
-        self.0.iter().map(|(name, _)| name)
+        self.0.spellings.keys()
     }
 
     pub fn spellings(&self) -> Vec<Arc<str>> {
-        self.0.iter().map(|(_, spelling)| spelling.clone()).collect()
+        self.0.spellings.values().cloned().collect()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.0.spellings.is_empty()
     }
 
     /// An estimate of the memory that it takes.
     pub fn size(&self) -> usize {
-        self.0.iter().map(|(_, spelling)| 64 + 2 * spelling.len()).sum()
+        self.0.bytes
     }
 
     /// The events that pass `keep`, or `None` if none does.
     pub fn narrowed(&self, keep: impl Fn(&EventName) -> bool) -> Option<Self> {
-        let kept = Self(self.0.iter().filter(|(name, _)| keep(name)).cloned().collect());
+        let kept = self.0.spellings.iter().filter(|(name, _)| keep(name));
+        let kept: Self = kept.map(|(name, spelling)| (name.clone(), spelling.clone())).collect();
         (!kept.is_empty()).then_some(kept)
     }
 }
 
 impl From<Vec<Arc<str>>> for EventFilter {
     fn from(spellings: Vec<Arc<str>>) -> Self {
-        Self(spellings.into_iter().map(|it| (EventName::parse(&it), it)).collect())
+        spellings.into_iter().map(|it| (EventName::parse(&it), it)).collect()
+    }
+}
+
+impl FromIterator<(EventName, Arc<str>)> for EventFilter {
+    fn from_iter<I: IntoIterator<Item = (EventName, Arc<str>)>>(events: I) -> Self {
+        let spellings: IndexMap<_, Arc<str>, _> = events.into_iter().collect();
+        Self(Arc::new(Events { bytes: spellings.values().map(|it| 64 + 2 * it.len()).sum(), spellings }))
     }
 }

@@ -20,6 +20,11 @@ pub enum Notice {
     Unreadable {
         id: Option<String>,
         name: Option<EventName>,
+        /// To answer it with.
+        status: u16,
+    },
+    Heartbeat {
+        id: Option<String>,
     },
     /// A frame that is no event, or an event of another topic.
     Other,
@@ -29,16 +34,20 @@ impl Notice {
     pub fn read(frame: &[u8], topic: &str, limits: &EventLimits) -> Self {
         let Ok(json) = read_json(frame) else {
             let was_an_event = frame.windows("hub.event".len()).any(|it| it == b"hub.event");
-            return if was_an_event { Self::Unreadable { id: None, name: None } } else { Self::Other };
+            return if was_an_event { Self::Unreadable { id: None, name: None, status: 400 } } else { Self::Other };
         };
         let is_elsewhere = |object: &Object<'_>| object.string("hub.topic").is_some_and(|it| it.trim() != topic);
+        let id = |members: &Members<'_>| members.outer.string("id").map(String::from);
+        let name = |members: &Members<'_>| members.inner.string("hub.event").map(|it| EventName::parse(&it));
         match Members::of(&json) {
+            Ok(members) if name(&members) == Some(EventName::Heartbeat) => Self::Heartbeat { id: id(&members) },
             Ok(members) if is_elsewhere(&members.inner) => Self::Other,
             Ok(members) => match limits.check(&json).and_then(|()| Event::from_members(&members, limits)) {
                 Ok(event) => Self::Event(event),
-                Err(_) => Self::Unreadable {
-                    id: members.outer.string("id").map(String::from),
-                    name: members.inner.string("hub.event").map(|it| EventName::parse(&it)),
+                Err(error) => Self::Unreadable {
+                    id: id(&members),
+                    name: name(&members),
+                    status: error.reason.http_status().into(),
                 },
             },
             Err(_) => match json.view().object() {

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128, xxh3_128_with_seed};
 
 use super::{
-    Action, Edit, Error, Event, EventLimits, EventName, Profile, Target, Verb, ensure_distinct, event::Members, text,
+    Action, Edit, Error, Event, EventLimits, EventName, Profile, SyncError, Target, Verb, ensure_distinct,
+    event::Members, text,
 };
 use crate::fhir::{Json, Object, Outline, Reference, ResourceType, finding::Finding};
 
 /// Reads a body as JSON, whatever its content type says.
 pub fn read_json(body: &[u8]) -> Result<Outline, Error> {
-    let outline = Outline::parse_with_digests(&text::decode(body)?);
+    let outline = Outline::parse_with_digests(&text::decode_text(body)?);
     outline.map_err(|error| Error::invalid(format!("the body is not valid JSON: {error}")))
 }
 
@@ -182,7 +183,22 @@ fn check_ira(event: &Event) -> Result<(), Error> {
         EventName::Anchored(ResourceType::REPORT, Verb::Open) if lacks(ResourceType::PATIENT) => "patient",
         EventName::Anchored(ResourceType::REPORT, Verb::Open) if lacks(ResourceType::STUDY) => "study",
         EventName::Anchored(_, Verb::Select) if event.entry("select").is_none() => "select",
+        EventName::SyncError => return check_outcome(event),
         _ => return Ok(()),
     };
     Err(Error::invalid(format!("event.context needs an entry with the key `{missing}` in the IRA profile")))
+}
+
+fn check_outcome(event: &Event) -> Result<(), Error> {
+    let SyncError { event_id, event_name, subscriber, .. } = SyncError::read(event);
+    let stated_type = event.entry("operationoutcome").map(|it| it.view().string("resourceType"));
+    if stated_type.is_some_and(|it| it == "OperationOutcome")
+        && ![event_id, event_name, subscriber].contains(&String::new())
+    {
+        return Ok(());
+    }
+    Err(Error::invalid(
+        "in the IRA profile, `operationoutcome` must be an OperationOutcome whose issue.details has the codings \
+         eventid, eventname and subscribername",
+    ))
 }

@@ -40,7 +40,7 @@ impl SubscriptionRequest {
             let message = format!("a subscription form may have at most {} bytes", Self::MAX_BYTES);
             return Err(super::Reason::TooLarge.because(message));
         }
-        let form = Form::read(&text::decode(body)?)?;
+        let form = Form::read(&text::decode_text(body)?)?;
         if !form.get("hub.channel.type").is_some_and(|it| it.eq_ignore_ascii_case("websocket")) {
             return Err(Error::invalid("hub.channel.type must be `websocket`; webhooks left FHIRcast in 3.0.0"));
         }

@@ -15,12 +15,15 @@ pub struct SyncError {
     pub event_name: String,
     pub subscriber: String,
     pub diagnostics: String,
+    /// The event was refused for its size.
+    pub is_too_long: bool,
 }
 
 impl SyncError {
     /// For a fault that no event caused. `new_id` stands in for the event's.
     pub fn without_event(new_id: &str, subscriber: &str, diagnostics: String) -> Self {
-        Self { event_id: new_id.into(), event_name: "syncerror".into(), subscriber: subscriber.into(), diagnostics }
+        let (event_id, event_name, subscriber) = (new_id.into(), "syncerror".into(), subscriber.into());
+        Self { event_id, event_name, subscriber, diagnostics, is_too_long: false }
     }
 
     /// Reads what it can of any sender's SyncError.
@@ -71,7 +74,7 @@ impl SyncError {
             "resourceType": "OperationOutcome",
             "issue": [{
                 "severity": severity,
-                "code": "processing",
+                "code": if self.is_too_long { "too-long" } else { "processing" },
                 "diagnostics": self.diagnostics,
                 "details": {"coding": codings},
             }],

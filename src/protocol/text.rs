@@ -8,7 +8,7 @@ use super::Error;
 const MAX_NAME_BYTES: usize = 1024;
 
 /// Reads UTF-8 with or without a byte-order mark, or UTF-16 with one.
-pub fn decode(body: &[u8]) -> Result<Cow<'_, str>, Error> {
+pub fn decode_text(body: &[u8]) -> Result<Cow<'_, str>, Error> {
     let text = match body {
         [0xFF, 0xFE, 0, 0, ..] | [0, _, ..] | [_, 0, ..] => None,
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),

@@ -8,7 +8,7 @@ use crate::{
     protocol::{Error, Event, Request, RetryKey, Scopes, SyncError},
 };
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Command {
     Publish(Request),
     /// Starts a subscription. A gRPC stream comes with its connection.
@@ -52,6 +52,15 @@ pub enum Command {
     },
     /// Ends whatever has run out of time.
     Expire,
+    /// Confirmations, which do not bear on one another.
+    All(Vec<Command>),
+}
+
+impl Command {
+    /// Whose confirmation it is.
+    pub fn confirmer(&self) -> Option<&SubscriberId> {
+        if let Self::Confirm { subscriber, .. } = self { Some(subscriber) } else { None }
+    }
 }
 
 /// Why a connection ended.

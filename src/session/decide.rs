@@ -34,6 +34,9 @@ impl Session {
                 Ok(Decision::from_iter([self.tell_others(subscriber, failure, env)]))
             }
             Command::Disconnect { connection, departure } => Ok(self.disconnect(*connection, departure, env)),
+            Command::All(commands) => {
+                Ok(commands.iter().flat_map(|it| self.decide_alone(it, env)).flat_map(|it| it.changes).collect())
+            }
             Command::Expire => Ok(self.expired(env.now, env.rules).collect()),
         }
     }
@@ -71,7 +74,7 @@ impl Session {
             return Err(Error::version_missing(origin));
         }
         self.require_known(request, env)?;
-        let request = &*self.with_findings(request, env.rules.profile)?;
+        let request = &*self.with_findings(request, env.rules.profile.release())?;
         let mut changes = Vec::new();
         let mut accepted = Accepted::new(self.in_time(self.completed(request)?));
         match request.event.action() {

@@ -7,15 +7,15 @@ use indexmap::IndexMap;
 use super::{Context, Session};
 use crate::{
     fhir::{
-        RawJson, Reference, ResourceType,
-        finding::{self, Finding, Reader, Release, Setting, Study},
+        RawJson, Reference, Release, ResourceType,
+        finding::{self, Finding, Reader, Setting, Study},
     },
-    protocol::{Action, Entry, Error, NewFinding, Profile, Put, Request, compose, ensure_distinct},
+    protocol::{Action, Entry, Error, NewFinding, Put, Request, compose, ensure_distinct},
 };
 
 impl Session {
     /// A service's update with its findings in its Bundle. A finding that goes takes its ImagingSelections along.
-    pub fn with_findings<'a>(&self, request: &'a Request, profile: Profile) -> Result<Cow<'a, Request>, Error> {
+    pub fn with_findings<'a>(&self, request: &'a Request, release: Release) -> Result<Cow<'a, Request>, Error> {
         let (Some(findings), Action::Update(anchor, update)) = (&request.findings, request.event.action()) else {
             return Ok(Cow::Borrowed(request));
         };
@@ -33,7 +33,6 @@ impl Session {
         };
 
         let (patient, studies) = (context.patient(), context.studies());
-        let release = if profile == Profile::Ira { Release::R5 } else { Release::R4 };
         let setting = Setting { release, patient: patient.as_ref(), studies: &studies };
         let now = request.event.timestamp.view().string().unwrap_or_default();
         let puts: Vec<_> = findings.list.iter().flat_map(|new| context.write(new, &setting, &now)).collect();

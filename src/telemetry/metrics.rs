@@ -6,7 +6,7 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
-use super::{histogram::Histogram, stderr::DROPPED_LINES, work::WorkMetrics};
+use super::{NatsMetrics, histogram::Histogram, stderr::DROPPED_LINES, work::WorkMetrics};
 use crate::protocol::{EventName, Reason};
 
 type Label = [(&'static str, String); 1];
@@ -24,6 +24,7 @@ pub struct Metrics {
     pub request_bytes: Gauge,
     pub delivery_latency: Histogram,
     pub work: WorkMetrics,
+    pub nats: NatsMetrics,
     tasks: Gauge,
     sync_errors: Counter,
     events: Counters,
@@ -63,6 +64,7 @@ impl Default for Metrics {
             ),
             upstream_links: add(all, "upstream_links", "Subscriptions on upstream hubs"),
             work: WorkMetrics::new(all),
+            nats: NatsMetrics::new(all),
             registry,
         }
     }

@@ -5,11 +5,13 @@ mod fields;
 mod histogram;
 mod log;
 mod metrics;
+mod nats;
 mod stderr;
 mod work;
 
 pub use budget::Budget;
 pub use log::{Audit, LogFormat, LogLevel, start_logging};
 pub use metrics::{GaugeShare, Metrics};
+pub use nats::NatsMetrics;
 pub use stderr::flush_log;
 pub use work::GroupMetrics;

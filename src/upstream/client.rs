@@ -7,6 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use hyper::{StatusCode, header};
+use indexmap::IndexSet;
 use parking_lot::Mutex;
 use reqwest::RequestBuilder;
 use url::Url;
@@ -66,9 +67,9 @@ impl HubClient {
 
     /// The events of the settings, or else of the well-known document, or else the catalog, and those
     /// that every subscriber must take.
-    pub async fn usual_events(&self) -> Result<Vec<EventName>, Error> {
+    pub async fn usual_events(&self) -> Result<IndexSet<EventName>, Error> {
         let url = format!("{}/{DISCOVERY_PATH}", self.settings.url.as_str().trim_end_matches('/'));
-        let reply = net::fetch(self.settings.http.get(url).timeout(self.step_timeout()), MAX_SMALL_REPLY)
+        let reply = net::fetch(self.settings.net.http.get(url).timeout(self.step_timeout()), MAX_SMALL_REPLY)
             .await
             .map_err(out_of_reach)?;
         if is_passing(reply.status()) && reply.headers().contains_key(header::RETRY_AFTER) {
@@ -84,13 +85,12 @@ impl HubClient {
             );
         }
         let choices = [self.settings.events.names().cloned().collect(), habits.listed.to_vec()];
-        let mut events = choices.into_iter().find(|it| !it.is_empty()).unwrap_or_else(EventName::catalog);
+        let events = choices.into_iter().find(|it| !it.is_empty()).unwrap_or_else(EventName::catalog);
         let reporting = [Verb::Open, Verb::Close, Verb::Update, Verb::Select]
             .map(|it| EventName::Anchored(ResourceType::REPORT, it));
         let required =
             reporting.into_iter().filter(|_| self.settings.profile == Profile::Ira).chain([EventName::SyncError]);
-        events.extend(required.filter(|name| !events.contains(name)).collect::<Vec<_>>());
-        Ok(events)
+        Ok(events.into_iter().chain(required).collect())
     }
 
     /// Subscribes, or renews `endpoint`. Returns the endpoint as the hub wrote it.
@@ -145,7 +145,7 @@ impl HubClient {
 
     /// The error is one that takes the link down.
     pub async fn current(&self, address: &Address, max_bytes: usize) -> Result<Fetch, Error> {
-        let request = || self.settings.http.get(self.topic_url(address)).timeout(self.settings.timeout);
+        let request = || self.settings.net.http.get(self.topic_url(address)).timeout(self.settings.timeout);
         let reply = self.send(address, request, max_bytes).await?;
         let status = reply.status();
         let found = match status.as_u16() {
@@ -178,6 +178,7 @@ impl HubClient {
         // sandbox.js drops application/fhir+json.
         let request = || {
             self.settings
+                .net
                 .http
                 .post(url.clone())
                 .header(header::CONTENT_TYPE, "application/json")
@@ -205,7 +206,7 @@ impl HubClient {
             .concat();
         self.send(
             address,
-            || self.settings.http.post(self.settings.url.clone()).form(&form).timeout(self.step_timeout()),
+            || self.settings.net.http.post(self.settings.url.clone()).form(&form).timeout(self.step_timeout()),
             MAX_SMALL_REPLY,
         )
         .await
@@ -219,7 +220,7 @@ impl HubClient {
         max_bytes: usize,
     ) -> Result<Reply, Error> {
         let authorization =
-            async |refused| self.settings.credentials.authorization(&self.settings.http, address, refused).await;
+            async |refused| self.settings.credentials.authorization(&self.settings.net.http, address, refused).await;
         let attempt = async |token: Option<Arc<str>>| {
             let request =
                 token.iter().fold(request(), |request, token| request.header(header::AUTHORIZATION, &**token));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::UpstreamSettings;
 use crate::{
-    fhir::{Json, Object, ResourceType},
+    fhir::{Json, Object, Release, ResourceType},
     protocol::{EventName, Profile, Verb},
     session::{IMPLIED, Suspension},
 };
@@ -13,6 +13,8 @@ use crate::{
 pub struct Habits {
     /// The events that its well-known document lists.
     pub listed: Arc<[EventName]>,
+    /// The FHIR version that it states there.
+    pub release: Option<Release>,
     pub suspension: Suspension,
     pub has_shown_a_version: bool,
     /// Whether it confirms a new socket. `None` until that has been seen.
@@ -28,6 +30,8 @@ impl Habits {
         let spellings: Vec<_> = spellings.filter_map(Json::string).collect();
         let names = spellings.iter().filter(|it| !it.contains(['*', ',']) && !it.trim().is_empty());
         self.listed = names.map(|it| EventName::parse(it)).filter(|it| *it != EventName::Heartbeat).collect();
+
+        self.release = document.string("fhirVersion").and_then(|it| Release::named(&it));
 
         let has_medplums_path = ["/fhircast/STU2", "/fhircast/STU3"]
             .iter()

@@ -2,6 +2,7 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
+use indexmap::IndexSet;
 use tokio::{
     sync::mpsc::Receiver,
     time::{Instant, sleep, sleep_until},
@@ -10,12 +11,14 @@ use tokio::{
 use super::{
     client::{Fetch, HubClient},
     mirror::{Cause, Mirror},
+    publish::Publisher,
     refusal::{quote, without_quotation},
     socket::Socket,
     subscription::{CatchUp, State, Subscription},
 };
 use crate::{
-    protocol::{Error, EventFilter, EventName, Notice, Reason},
+    hub::new_id,
+    protocol::{Error, EventFilter, EventName, Notice, Reason, SyncError},
     telemetry::GaugeShare,
 };
 
@@ -30,12 +33,14 @@ pub async fn run(subscription: Arc<Subscription>, catch_ups: Receiver<CatchUp>, 
         subscription: subscription.clone(),
         client,
         catch_ups,
-        usual: Vec::new(),
+        usual: IndexSet::new(),
         asked: EventFilter::default(),
         endpoint: None,
         renew_at: Instant::now(),
+        lease_end: Instant::now(),
         connections: 0,
         fetch_refusal: None,
+        has_missed_a_large_event: false,
     };
     let mut socket = None;
     if let Some(error) = subscription.left.run_until_cancelled(link.keep_up(&mut socket)).await {
@@ -52,13 +57,16 @@ struct Link {
     client: Arc<HubClient>,
     mirror: Mirror,
     catch_ups: Receiver<CatchUp>,
-    usual: Vec<EventName>,
+    usual: IndexSet<EventName>,
     asked: EventFilter,
     endpoint: Option<String>,
     renew_at: Instant,
+    lease_end: Instant,
     connections: u64,
     /// Why the last get-context failed, if it did.
     fetch_refusal: Option<Error>,
+    /// It ended the socket, so the others are told once the link is back.
+    has_missed_a_large_event: bool,
 }
 
 impl Link {
@@ -93,6 +101,7 @@ impl Link {
             self.subscription.set(State::Down(error));
             self.refuse_catch_ups();
             if let Some(lost) = socket.take() {
+                self.has_missed_a_large_event |= lost.was_overrun;
                 self.mirror.settle_echoes(lost.inbox);
             }
             sleep(FIRST_BACKOFF.mul_f64(fastrand::f64()) + retry_after.max(FIRST_BACKOFF / 2)).await;
@@ -105,18 +114,26 @@ impl Link {
     /// Joins, and follows the hub until something fails.
     async fn serve(&mut self, slot: &mut Option<Socket>, counted: &mut GaugeShare) -> Result<Infallible, Error> {
         self.usual = self.client.usual_events().await?;
-        let endpoint = self.subscribe(self.events(), self.endpoint.clone()).await?;
+        self.subscription.handle.shared.note_stated_release(self.client.habits.lock().release);
+        let endpoint = self.subscribe(self.events(), self.endpoint.clone()).await.map_err(|it| self.excused(it))?;
         let connected = Socket::connect(endpoint, &self.client, &self.subscription.handle).await;
         let socket = slot.insert(connected?);
         self.connections += 1;
         self.resync(socket, Cause::Joined(self.connections)).await?;
         *counted = self.count_as("live");
+        if std::mem::take(&mut self.has_missed_a_large_event) {
+            let name = &self.client.settings.subscriber_name;
+            let failure =
+                SyncError::without_event(&new_id(), name, format!("{name} was sent an event that is too large"));
+            let publisher = Publisher { client: self.client.clone(), subscription: self.subscription.clone() };
+            tokio::spawn(async move { publisher.report(&SyncError { is_too_long: true, ..failure }).await });
+        }
         loop {
             self.work_off(socket).await?;
             tokio::select! {
                 step = socket.step() => step?,
                 Some(request) = self.catch_ups.recv() => self.answer_catch_ups(request, socket).await?,
-                () = sleep_until(self.renew_at) => self.renew(socket, self.asked.clone(), Cause::Renewed).await?,
+                () = sleep_until(self.renew_at) => self.renew_lease(socket).await?,
             }
         }
     }
@@ -177,12 +194,12 @@ impl Link {
         if !added.is_empty() {
             // The hub may replay opens of the new types, which are history and not news.
             let cause = if added.iter().any(|name| name.switches_context()) { Cause::Gap } else { Cause::Renewed };
-            match self.renew(socket, events.clone(), cause).await {
+            match self.subscribe(events.clone(), Some(socket.endpoint.clone())).await {
                 Err(error) if [Reason::RejectedByHub, Reason::InvalidRequest].contains(&error.reason) => {
                     self.subscription.want_only(&self.asked);
                     outcome = Err(error);
                 }
-                renewed => renewed?,
+                endpoint => self.move_to(endpoint.map_err(|it| self.excused(it))?, socket, cause).await?,
             }
         }
         if catch_ups.iter().any(|request| request.refetch) {
@@ -198,9 +215,28 @@ impl Link {
         Ok(())
     }
 
-    /// Some hubs answer with a new endpoint. The old socket then stays until the new one hears, so nothing falls between.
-    async fn renew(&mut self, socket: &mut Socket, events: EventFilter, cause: Cause) -> Result<(), Error> {
-        let endpoint = self.subscribe(events, Some(socket.endpoint.clone())).await?;
+    /// While the lease lasts, the socket hears all, so a renewal that fails is only tried again.
+    async fn renew_lease(&mut self, socket: &mut Socket) -> Result<(), Error> {
+        match self.subscribe(self.asked.clone(), Some(socket.endpoint.clone())).await.map_err(|it| self.excused(it)) {
+            Err(error) if error.reason == Reason::HubUnavailable => {
+                let left = self.lease_end.saturating_duration_since(Instant::now());
+                let pause = (left / 4).clamp(FIRST_BACKOFF, MAX_BACKOFF).max(error.retry_after.unwrap_or_default());
+                self.log("cannot renew a subscription", &error);
+                self.renew_at = Instant::now() + pause;
+                if pause < left { Ok(()) } else { Err(error) }
+            }
+            endpoint => self.move_to(endpoint?, socket, Cause::Renewed).await,
+        }
+    }
+
+    /// A session that was joined before is worth waiting for: a gateway answers all sorts of things for a moment.
+    fn excused(&self, error: Error) -> Error {
+        let may_pass = [Reason::LimitReached, Reason::RejectedByHub, Reason::UnsupportedByHub].contains(&error.reason);
+        Error { reason: if may_pass && self.connections > 0 { Reason::HubUnavailable } else { error.reason }, ..error }
+    }
+
+    /// Some hubs renew with a new endpoint. The old socket then stays until the new one hears, so nothing falls between.
+    async fn move_to(&mut self, endpoint: String, socket: &mut Socket, cause: Cause) -> Result<(), Error> {
         if is_same_endpoint(&endpoint, &socket.endpoint) {
             return if cause == Cause::Gap { self.resync(socket, cause).await } else { Ok(()) };
         }
@@ -232,15 +268,7 @@ impl Link {
         if endpoint.is_some() && outcome.as_ref().is_err_and(is_forgotten) {
             outcome = self.client.subscribe(address, &events, None).await;
         }
-        // A session that was joined before is worth waiting for.
-        let endpoint = outcome.map_err(|error| match error.reason {
-            Reason::LimitReached | Reason::RejectedByHub
-                if self.connections > 0 && self.subscription.connection().is_none() =>
-            {
-                Error { reason: Reason::HubUnavailable, ..error }
-            }
-            _ => error,
-        })?;
+        let endpoint = outcome?;
         self.subscription.grant(events.clone());
         (self.asked, self.endpoint) = (events, Some(endpoint.clone()));
         self.schedule_renewal(Duration::MAX);
@@ -258,7 +286,7 @@ impl Link {
 
     fn events(&self) -> EventFilter {
         let mut names = self.usual.clone();
-        names.extend(self.subscription.wanted().into_iter().filter(|name| !self.usual.contains(name)));
+        names.extend(self.subscription.wanted());
         // A hub may know an event by one spelling only.
         let spelling = |name: &EventName| {
             self.client.settings.events.spelling(name).cloned().unwrap_or_else(|| name.to_string().into())
@@ -267,8 +295,8 @@ impl Link {
     }
 
     fn schedule_renewal(&mut self, granted: Duration) {
-        self.renew_at =
-            Instant::now() + (granted.min(self.client.settings.lease) * 2 / 3).max(Duration::from_millis(500));
+        let (now, lease) = (Instant::now(), granted.min(self.client.settings.lease));
+        (self.renew_at, self.lease_end) = (now + (lease * 2 / 3).max(Duration::from_millis(500)), now + lease);
     }
 
     fn denial(&self, notice: &Notice) -> Option<Error> {

@@ -11,6 +11,7 @@ mod echo;
 mod habits;
 mod link;
 mod mirror;
+mod oauth;
 mod posting;
 mod publish;
 mod refusal;
@@ -20,9 +21,10 @@ mod subscription;
 use std::{sync::Arc, time::Duration};
 
 use client::HubClient;
-pub use credentials::{ClientAuth, Credentials, OAuthClient, Secret};
+pub use credentials::{Credentials, Secret};
 use dashmap::DashMap;
 use futures_util::future::BoxFuture;
+pub use oauth::{ClientAuth, OAuthClient};
 use publish::Publisher;
 use subscription::Subscription;
 use tokio_util::task::TaskTracker;
@@ -31,6 +33,7 @@ use url::Url;
 use crate::{
     delivery::Link,
     hub::{Interest, Order, Outcome, SessionHandle, SessionKey, new_id},
+    net,
     protocol::{Error, EventFilter, EventName, Profile, Reason, SyncError},
     session::{Answer, Command, Departure, Session},
 };
@@ -43,8 +46,7 @@ pub struct UpstreamSettings {
     pub name: String,
     pub url: Url,
     pub credentials: Credentials,
-    pub tls: Arc<rustls::ClientConfig>,
-    pub http: reqwest::Client,
+    pub net: net::Client,
     pub publish_to_topic: bool,
     pub profile: Profile,
     /// Whether it has one context only. `None` leaves that to be detected.
@@ -165,10 +167,6 @@ impl Order for Upstream {
                 Interest::FollowAll => Ok(()),
             }
         }))
-    }
-
-    fn stored_topics(&self, _: Option<SessionKey>) -> Outcome<'_, Vec<Arc<str>>> {
-        Box::pin(std::future::ready(Ok(Vec::new())))
     }
 
     /// The session outlives its subscription for as long as it can answer retries.

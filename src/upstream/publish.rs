@@ -5,7 +5,7 @@ use std::{sync::Arc, time::SystemTime};
 use super::{client::HubClient, echo::update_fingerprint, posting::post, refusal::Refusal, subscription::Subscription};
 use crate::{
     hub::new_id,
-    protocol::{Action, Error, Event, Fingerprint, Origin, Reason, Request, RetryKey, SyncError},
+    protocol::{Action, Error, Event, Fingerprint, Origin, Profile, Reason, Request, RetryKey, SyncError},
     session::{Accepted, Answer, Change, Footing, Session, Unseen, is_surely_no_others},
 };
 
@@ -36,7 +36,11 @@ impl Publisher {
                 None => match self.decide(request, refused.as_ref().map(|(event, _)| event)).await? {
                     Verdict::Answered(answer) => return Ok(answer),
                     // Only a merge that has lost a race has anything new to post.
-                    Verdict::Post(event, footing) => {
+                    Verdict::Post(mut event, footing) => {
+                        // IHE has a sender take a new id after an error.
+                        if refused.is_some() && self.client.settings.profile == Profile::Ira {
+                            event.id = new_id();
+                        }
                         match refused.take_if(|(posted, _)| posted.version == event.version) {
                             Some((_, refusal)) => return Err(self.explain(refusal.error, request)),
                             None => echoes.expect(event, footing, key.exact, connection)?,
@@ -117,7 +121,7 @@ impl Publisher {
                 );
             }
             let (rules, footing) = (&handle.shared.settings.rules, session.footing_of(event));
-            let request = &*session.with_findings(request, rules.profile)?;
+            let request = &*session.with_findings(request, handle.shared.release())?;
             match session.to_forward(request, rules, habits.suspension) {
                 Err(error)
                     if error.reason == Reason::VersionConflict && session.may_be_remembered_by_the_hub(request) =>

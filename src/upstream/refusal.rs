@@ -102,7 +102,7 @@ fn words_in(reply: &Reply) -> String {
 }
 
 /// In seconds, or as a date.
-fn retry_after(reply: &Reply) -> Option<Duration> {
+pub fn retry_after(reply: &Reply) -> Option<Duration> {
     let text = header_text(reply, "retry-after")?.trim();
     let until_date =
         || jiff::Timestamp::now().duration_until(jiff::fmt::rfc2822::parse(text).ok()?.timestamp()).try_into().ok();

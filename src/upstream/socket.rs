@@ -4,19 +4,17 @@ use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use tokio::{
-    net::TcpStream,
-    time::{Instant, sleep_until, timeout},
-};
-use tokio_rustls::TlsConnector;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_websockets::{ClientBuilder, CloseCode, Limits, Message, WebSocketStream};
-use url::Url;
 
-use super::{client::HubClient, refusal::out_of_reach};
+use super::{
+    client::HubClient,
+    refusal::{out_of_reach, try_later},
+};
 use crate::{
     hub::SessionHandle,
-    net::Stream,
-    protocol::{Error, EventLimits, EventName, Notice, Reason, frame},
+    net::{Stream, Switch},
+    protocol::{Error, EventLimits, Notice, Reason, frame},
     telemetry::GaugeShare,
 };
 
@@ -35,6 +33,8 @@ pub struct Socket {
     is_answered: bool,
     /// Set if the confirmation came only after the wait for it was given up.
     pub was_confirmed_late: bool,
+    /// Set if a frame was too large to be read at all.
+    pub was_overrun: bool,
     /// What arrived since the inbox was last empty.
     backlog: GaugeShare,
     stream: WebSocketStream<Stream>,
@@ -58,7 +58,7 @@ impl Socket {
             depth: usual.depth + 4,
             bundle_entries: usual.bundle_entries.max(100_000),
         };
-        let stream = timeout(client.step_timeout(), open(&endpoint, client, limits.bytes)).await;
+        let stream = timeout(client.step_timeout(), open(&endpoint, client, limits.max_frame_bytes())).await;
         let ping_interval = client.settings.ping_interval.min(MAX_PING_INTERVAL);
         let mut socket = Self {
             stream: stream.map_err(|_| out_of_reach("its WebSocket did not open in time"))??,
@@ -66,6 +66,7 @@ impl Socket {
             inbox: VecDeque::new(),
             is_answered: false,
             was_confirmed_late: false,
+            was_overrun: false,
             backlog: handle.shared.budget.request(),
             handle: handle.clone(),
             limits,
@@ -104,7 +105,10 @@ impl Socket {
             biased;
             message = self.stream.next() => match message {
                 Some(Ok(message)) => self.take(message),
-                Some(Err(tokio_websockets::Error::PayloadTooLong { .. })) => Err(out_of_reach("it sent an event that is too large")),
+                Some(Err(tokio_websockets::Error::PayloadTooLong { .. })) => {
+                    self.was_overrun = true;
+                    Err(out_of_reach("it sent an event that is too large"))
+                }
                 Some(Err(_)) | None => Err(out_of_reach("its WebSocket ended")),
             },
             () = sleep_until(self.next_ping) => {
@@ -170,12 +174,13 @@ impl Socket {
         let notice = Notice::read(message.as_payload(), &self.handle.address.topic, &self.limits);
         match &notice {
             // Streams that ask for heartbeats get the sidecar's own.
-            Notice::Event(event) if event.name == EventName::Heartbeat => return Ok(()),
-            Notice::Event(event) => self.send(Message::text(frame::acknowledgement(&event.id, 202).into_bytes())),
-            // The hub then tells the others that this subscriber did not follow.
-            Notice::Unreadable { id: Some(id), .. } => {
-                self.send(Message::text(frame::acknowledgement(id, 400).into_bytes()))
+            Notice::Heartbeat { id } => {
+                id.iter().for_each(|id| self.acknowledge(id, 202));
+                return Ok(());
             }
+            Notice::Event(event) => self.acknowledge(&event.id, 202),
+            // The hub then tells the others that this subscriber did not follow.
+            Notice::Unreadable { id: Some(id), status, .. } => self.acknowledge(id, *status),
             Notice::Other => return Ok(()),
             Notice::Confirmation { .. } | Notice::Denial { .. } => {
                 self.was_confirmed_late |= !std::mem::replace(&mut self.is_answered, true);
@@ -184,6 +189,10 @@ impl Socket {
         }
         self.inbox.push_back(notice);
         Ok(())
+    }
+
+    fn acknowledge(&mut self, id: &str, status: u16) {
+        self.send(Message::text(frame::acknowledgement(id, status).into_bytes()));
     }
 
     fn ping(&mut self) -> u64 {
@@ -201,27 +210,16 @@ impl Socket {
 async fn open(endpoint: &str, client: &HubClient, max_frame: usize) -> Result<WebSocketStream<Stream>, Error> {
     let unusable =
         |problem: &str| Reason::UnsupportedByHub.because(format!("the hub's hub.channel.endpoint {problem}"));
-    let url = client.settings.url.join(endpoint).map_err(|_| unusable("is not a URL"))?;
-    let is_secure = ["wss", "https"].contains(&url.scheme());
-    if !is_secure && client.settings.url.scheme() == "https" {
+    let mut url = client.settings.url.join(endpoint).map_err(|_| unusable("is not a URL"))?;
+    let scheme = if ["wss", "https"].contains(&url.scheme()) { "https" } else { "http" };
+    url.set_scheme(scheme).map_err(|()| unusable("is not a WebSocket's URL"))?;
+    if scheme == "http" && client.settings.url.scheme() == "https" {
         return Err(unusable("is not wss, though the hub is reached over https"));
     }
-    let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or_else(|| unusable("has no host"))?;
-    let host = host.trim_matches(['[', ']']);
-    let tcp = TcpStream::connect((host, port)).await.map_err(out_of_reach)?;
-    tcp.set_nodelay(true).map_err(out_of_reach)?;
-    let stream = if is_secure {
-        let name = host.to_owned().try_into().map_err(|_| unusable("has no host"))?;
-        Stream::new(TlsConnector::from(client.settings.tls.clone()).connect(name, tcp).await.map_err(out_of_reach)?)
-    } else {
-        Stream::new(tcp)
-    };
-    let builder = ClientBuilder::new().uri(as_websocket(url).as_str()).map_err(|_| unusable("is not a URL"))?;
-    let opened = builder.limits(Limits::default().max_payload_len(Some(max_frame))).connect_on(stream).await;
-    Ok(opened.map_err(|_| out_of_reach("it refused the WebSocket"))?.0)
-}
-
-fn as_websocket(mut url: Url) -> Url {
-    let _ = url.set_scheme(&url.scheme().replacen("http", "ws", 1));
-    url
+    match client.settings.net.open_websocket(&url).await.map_err(out_of_reach)? {
+        Switch::Made(stream) => {
+            Ok(ClientBuilder::new().limits(Limits::default().max_payload_len(Some(max_frame))).take_over(stream))
+        }
+        Switch::Refused(reply) => Err(try_later("its WebSocket", &reply)),
+    }
 }

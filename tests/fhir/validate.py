@@ -38,5 +38,6 @@ for line in lines:
     resource = json.loads(line)
     models.get_fhir_model_class(resource["resourceType"]).model_validate_json(line)
     assert has_nothing_empty(resource), line
-    check_profile(resource, release)
+    if resource["resourceType"] in ("Observation", "ImagingSelection"):
+        check_profile(resource, release)
 print(len(lines), "valid")

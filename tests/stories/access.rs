@@ -31,7 +31,8 @@ async fn every_request_but_the_well_known_document_needs_a_good_token() {
             [client.form(&[]).await, client.post(&open_patient("p1")).await, client.get(&format!("/{TOPIC}")).await]
         {
             reply.refused(401, "UNAUTHENTICATED", problem);
-            assert_eq!(reply.header("www-authenticate"), "Bearer");
+            let fault = if problem == "missing" { "" } else { r#", error="invalid_token""# };
+            assert_eq!(reply.header("www-authenticate"), format!(r#"Bearer realm="fhircast"{fault}"#));
         }
     }
     assert_eq!(hub.with_token(&key.token(json!({"aud": ["other", "hub"]}))).context().await["context.type"], "");
@@ -59,11 +60,11 @@ async fn an_issuer_that_is_down_lets_nobody_in() {
     let keys = issuer.published.lock().keys.take();
     let hub = issuer.hub(&["--jwks-max-age=1s"]);
     let client = hub.with_token(&issuer.key.token(json!({})));
-    client.get("/t").await.refused(401, "UNAUTHENTICATED", "out of reach");
+    client.get("/t").await.refused(503, "HUB_UNAVAILABLE", "issuer's keys");
     issuer.published.lock().keys = keys;
     eventually(async || client.get("/t").await.status == 200).await;
     issuer.published.lock().keys = None;
-    eventually(async || client.get("/t").await.status == 401).await;
+    eventually(async || client.get("/t").await.status == 503).await;
 }
 
 #[tokio::test]

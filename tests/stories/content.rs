@@ -106,10 +106,7 @@ async fn changed_attributes_in_the_earlier_form_become_a_put(way: Way) {
 
     let version = hub.publish_for_version(&changing(&version, "status", vec![])).await;
     let merged = with(report("r1"), "/status", "final");
-    assert_eq!(
-        broadcast(&mut app).await,
-        json!([{"fullUrl": REPORT, "request": {"method": "PUT", "url": REPORT}, "resource": merged}])
-    );
+    assert_eq!(broadcast(&mut app).await, json!([{"request": {"method": "PUT", "url": REPORT}, "resource": merged}]));
 
     let version = hub.publish_for_version(&changing(&version, "status", vec![])).await;
     assert_eq!(broadcast(&mut app).await, json!([]));

@@ -1,5 +1,6 @@
 //! Past each limit comes a clear refusal, and other sessions carry on.
 
+use futures_util::SinkExt;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -38,7 +39,10 @@ async fn an_event_past_a_limit_of_size_depth_or_entries_is_too_large(way: Way) {
 
     let mut app = hub.join("Home-open").await;
     app.send(&filler(310 << 10)).await;
-    assert!([1009, 1006].contains(&app.close_code().await));
+    assert_eq!(issue(&app.next().await)["code"], "too-long");
+    let _ = app.socket.send(tokio_websockets::Message::text(" ".repeat(9 << 20))).await;
+    let code = soon(app.close_code()).await;
+    assert!([1009, 1006].contains(&code), "{code}");
 }
 
 async fn a_full_session_takes_what_shrinks_it(way: Way) {

@@ -43,6 +43,7 @@ async fn each_request_gets_one_audit_line_in_which_users_text_is_one_value() {
         client.post(&measure("v", "o1")).await;
         hub.service().context("").await.unwrap();
         let log = hub.nodes[0].whole_log().await;
+        let log = Vec::from_iter(log.lines().filter(|line| !line.contains("issuer's keys"))).join("\n");
         assert!(log.lines().count() == 3 && !log.contains('\u{1b}'), "{log}");
         if format == "json" {
             let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();

@@ -43,7 +43,8 @@ async fn the_well_known_document_matches_the_settings(way: Way) {
         let document = way.start(&[flag]).await.get("//.well-known/fhircast-configuration").await.json();
         let capabilities = json!({"supportsGetCurrentContext": true, "supportsNonCurrentContextUpdates": suspended});
         assert_eq!(document["capabilities"], capabilities);
-        assert_eq!((&document["fhircastVersion"], &document["fhirVersion"]), (&json!("3.0.0"), &json!("R4")));
+        let release = if flag == "--profile=ira" { "R5" } else { "R4" };
+        assert_eq!((&document["fhircastVersion"], &document["fhirVersion"]), (&json!("3.0.0"), &json!(release)));
         assert_eq!((&document["websocketSupport"], &document["getCurrentSupport"]), (&json!(true), &json!(true)));
         assert!(document["eventsSupported"].as_array().unwrap().contains(&json!("DiagnosticReport-update")));
     }

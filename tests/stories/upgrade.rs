@@ -29,7 +29,11 @@ async fn write_a_session(nats: &Nats, writer: &Sidecar) -> (String, Value) {
     client.publish(&select(&["Observation/o1"])).await;
     client.publish(&close_report("r0")).await;
     eventually(async || !nats.holds(r#""changes":["resent"]"#).await).await;
-    client.publish(&measure(&client.version().await, "o2")).await;
+    let second = measure(&client.version().await, "o2");
+    // The release refuses PowerCast's key, and must still read an update that came with it.
+    if client.post(&with(second.clone(), "/event/context/1/key", "content")).await.status != 202 {
+        client.publish(&second).await;
+    }
     (endpoint, open)
 }
 

@@ -2,32 +2,11 @@
 
 use std::sync::Arc;
 
-use axum::{
-    Router,
-    http::{HeaderMap, StatusCode},
-    response::Redirect,
-    routing::post,
-};
+use axum::{Router, http::HeaderMap, response::Redirect};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
-use parking_lot::Mutex;
 use tonic::Code;
 
 use crate::harness::*;
-
-/// Issues `token-1`, `token-2` and so on to the requests that pass `accepts`, and records their forms.
-async fn token_endpoint(expires_in: u64, accepts: fn(&HeaderMap, &Form) -> bool) -> (Mock, Arc<Mutex<Vec<Form>>>) {
-    let forms = Arc::new(Mutex::new(Vec::new()));
-    let recorded = forms.clone();
-    let issue = move |headers: HeaderMap, body: String| {
-        let form: Form = form_urlencoded::parse(body.as_bytes()).into_owned().collect();
-        let reply = accepts(&headers, &form).then(|| {
-            recorded.lock().push(form);
-            json!({"access_token": format!("token-{}", recorded.lock().len()), "expires_in": expires_in}).to_string()
-        });
-        std::future::ready(reply.ok_or(StatusCode::UNAUTHORIZED))
-    };
-    (Mock::serve(Router::new().route("/", post(issue))).await, forms)
-}
 
 #[tokio::test]
 async fn a_token_file_is_read_again_and_a_refused_token_ends_the_streams() {
@@ -119,6 +98,8 @@ async fn a_signed_assertion_stands_in_for_a_secret() {
         (assertion.header.kid.as_deref(), &assertion.claims["iss"], &assertion.claims["sub"]),
         (Some("k1"), &json!("sidecar"), &json!("sidecar"))
     );
+    // Keycloak refuses one with no `iat`, and Entra a request with no `client_id`.
+    assert!(assertion.claims["iat"].as_u64().unwrap() <= now() && forms.lock()[0]["client_id"] == "sidecar");
     assert!(assertion.claims["jti"].is_string() && assertion.claims["exp"].as_u64().unwrap() <= now() + 300);
 }
 

@@ -227,6 +227,15 @@ async fn a_denial_ends_the_streams_unless_subscribing_again_cures_it() {
 }
 
 #[tokio::test]
+async fn a_plain_429_or_413_keeps_its_meaning() {
+    for (status, reason) in [(429, "LIMIT_REACHED"), (413, "TOO_LARGE")] {
+        let on_publish: OnPublish = Box::new(move |_, _| Some(status));
+        let hub = ScriptedHub::start(Script { on_publish: Some(on_publish), ..Script::default() }).await;
+        hub.bridge(&[]).service().open(typed_report()).await.refused(Code::ResourceExhausted, reason, "answered");
+    }
+}
+
+#[tokio::test]
 async fn malformed_and_oversize_frames_never_corrupt_a_snapshot() {
     let hub = ScriptedHub::start(with_report("v1", &["o1"])).await;
     let bridge = hub.bridge(&["--max-event-bytes=20KiB"]);
@@ -250,9 +259,15 @@ async fn malformed_and_oversize_frames_never_corrupt_a_snapshot() {
     assert_eq!(stream.snapshot().await, before);
     eventually(async || hub.script().acknowledgements.contains(&json!({"id": half_good["id"], "status": 400}))).await;
 
-    hub.script().send(&filler(50_000));
+    let large = filler(50_000);
+    hub.script().send(&large);
+    eventually(async || hub.script().acknowledgements.contains(&json!({"id": large["id"], "status": 413}))).await;
+
+    hub.script().send_text(&" ".repeat(9 << 20));
     assert_eq!(stream.state().await, StreamState::Reconnecting);
     assert_eq!(stream.snapshot_then_live().await, before);
+    assert_eq!(stream.event().await.name, "SyncError");
+    assert_eq!(issue(&hub.script().posted[0])["code"], "too-long");
 
     // Some other patient is now on the screen, and nothing says who.
     hub.script().context.clear();

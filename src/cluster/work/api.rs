@@ -20,9 +20,13 @@ use crate::{
         client::{Nats, REQUEST_TIMEOUT, require_safe},
         record::Sequence,
         store::{code, failed},
+        streams,
     },
     protocol::{Error, Reason},
 };
+
+/// What an account that requires a size is asked for first.
+const USUAL_BYTES: i64 = 64 << 20;
 
 #[derive(Clone)]
 pub struct Api(pub Arc<Nats>);
@@ -50,12 +54,11 @@ impl Api {
 
     /// `None` says that the stream, the consumer or the message is not there.
     pub async fn call<T: DeserializeOwned>(&self, subject: String, body: Value) -> Result<Option<T>, Error> {
-        let reply = self.client().await?.request(format!("$JS.API.{subject}"), body.to_string().into()).await;
         let absent = [ErrorCode::STREAM_NOT_FOUND, ErrorCode::CONSUMER_NOT_FOUND, ErrorCode::NO_MESSAGE_FOUND];
-        match read(&reply.map_err(failed)?.payload)? {
-            Response::Ok(answer) => Ok(Some(answer)),
-            Response::Err { error } if absent.contains(&error.error_code()) => Ok(None),
-            Response::Err { error } => Err(refusal(&error)),
+        match streams::ask(self.client().await?, &subject, &body).await.map_err(failed)? {
+            Ok(answer) => T::deserialize(answer).map(Some).map_err(|_| failed("its answer cannot be read")),
+            Err(error) if absent.contains(&error.error_code()) => Ok(None),
+            Err(error) => Err(refusal(&error)),
         }
     }
 
@@ -73,8 +76,8 @@ impl Api {
                 .then_some(())
                 .ok_or_else(|| failed(format!("the stream `{name}` is set up for something else")));
         }
-        let config = Config { num_replicas: self.0.copies(client), ..config.clone() };
-        self.call::<Found>(format!("STREAM.CREATE.{name}"), json!(config)).await.map(drop)
+        let created = streams::create(client, config, self.0.settings.copies, USUAL_BYTES).await.map_err(failed)?;
+        created.map(drop).map_err(|error| refusal(&error))
     }
 
     pub async fn get(&self, stream: &str, which: Value) -> Result<Option<Message>, Error> {
@@ -127,7 +130,7 @@ impl Api {
 
     /// Fails if the server says that it does not permit `subject`, which is one of `wildcard`.
     pub async fn require_permission(&self, subject: String, wildcard: &str) -> Result<(), Error> {
-        let (client, mut violations) = (self.client().await?, self.0.violations.subscribe());
+        let (client, mut violations) = (self.client().await?, self.0.complaints.subscribe());
         let is_refused = async {
             while !violations.recv().await.is_ok_and(|words| words.to_lowercase().contains(&subject.to_lowercase())) {}
         };
@@ -150,7 +153,7 @@ fn read<T: DeserializeOwned>(payload: &[u8]) -> Result<Response<T>, Error> {
 
 fn refusal(error: &jetstream::Error) -> Error {
     let limits = [ErrorCode::MAXIMUM_STREAMS_LIMIT, ErrorCode::MAXIMUM_CONSUMERS_LIMIT];
-    if code::NO_ROOM.contains(&error.error_code()) || limits.contains(&error.error_code()) {
+    if [&code::NO_ROOM[..], &limits, &[ErrorCode::STORAGE_RESOURCES_EXCEEDED]].concat().contains(&error.error_code()) {
         return Reason::LimitReached.because(format!("NATS has no room for this: {error}"));
     }
     failed(error)

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     cluster::{
         record::Sequence,
-        store::{capacity_of, failed},
+        store::{failed, part_size_of},
     },
     fhir::Systems,
     protocol::Error,
@@ -69,11 +69,11 @@ impl NatsQueue {
     }
 
     pub async fn push(&self, queue: &Queue, task: &Task, content: Option<&Context>) -> Result<(), Error> {
-        let (capacity, mut parts) = (capacity_of(self.api.client().await?), Vec::new());
+        let (part_size, mut parts) = (part_size_of(self.api.client().await?), Vec::new());
         let content = match content.map(write_content).transpose()? {
             Some(_) if self.find(&task.name).await?.is_some() => return Ok(()),
-            Some(json) if json.text().len() > MAX_INLINE.min(capacity / 2) => {
-                for part in json.text().as_bytes().chunks(capacity.min(1 << 20)) {
+            Some(json) if json.text().len() > MAX_INLINE.min(part_size / 2) => {
+                for part in json.text().as_bytes().chunks(part_size) {
                     let subject = self.subject(task.name.as_str(), "part");
                     parts.extend(self.write(queue, &subject, HeaderMap::new(), Bytes::copy_from_slice(part)).await?);
                 }

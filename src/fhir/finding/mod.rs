@@ -12,11 +12,13 @@ mod round_trip;
 mod write;
 mod write_images;
 
-pub use codes::{Quantity, is_id};
+pub use codes::{DICOM, Quantity, is_id};
 pub use decimal::Decimal;
 pub use read::Reader;
-pub use write::{Release, Setting, Study};
+pub use write::{Setting, Study};
 pub use write_images::selections_written_for;
+
+use super::Release;
 
 /// A part that it lacks is empty.
 #[derive(Clone, Debug, Default, PartialEq)]

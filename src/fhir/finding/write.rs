@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use super::{
-    Concept, Finding, Measurement, Value,
+    Concept, Finding, Measurement, Release, Value,
     codes::{DICOM, TRACKING_IDENTIFIER, UCUM},
     read,
     read_images::{is_a_selection, is_derived_from, stated_study_uid},
@@ -20,12 +20,6 @@ const WRITTEN: &[&str] = &[
 ];
 /// Members that are arrays, though some senders write one object.
 const LISTS: &[&str] = &["basedOn", "partOf", "performer", "interpretation", "referenceRange", "hasMember"];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Release {
-    R4,
-    R5,
-}
 
 /// What the open context adds to a finding.
 pub struct Setting<'a> {

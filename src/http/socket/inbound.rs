@@ -6,7 +6,7 @@ use super::Socket;
 use crate::{
     fhir::{Object, Outline},
     http::Audit,
-    protocol::{Access, Error, EventName, Request, frame::Acknowledgement, read_json},
+    protocol::{Access, Error, EventName, Reason, Request, SyncError, frame::Acknowledgement, read_json},
 };
 
 impl Socket {
@@ -28,6 +28,7 @@ impl Socket {
         if let Some(status) = acknowledgement.refusal {
             let failure =
                 self.failure(&sent.id, &sent.name, |who| format!("{who} answered {} with status {status}", sent.name));
+            let failure = SyncError { is_too_long: status == 413, ..failure };
             if let Err(error) = Box::pin(self.connection.refuse(failure)).await {
                 tracing::warn!(session = %self.connection.handle.address.key, reason = error.reason.name(), "cannot send a SyncError");
             }
@@ -45,7 +46,8 @@ impl Socket {
         };
         let name = EventName::parse(&short(members.object("event").and_then(|it| it.string("hub.event"))));
         if let Some(error) = outcome.err().filter(|_| name != EventName::SyncError) {
-            self.connection.tell(&self.failure(&short(members.string("id")), &name, |_| error.to_string()));
+            let failure = self.failure(&short(members.string("id")), &name, |_| error.to_string());
+            self.connection.tell(&SyncError { is_too_long: error.reason == Reason::TooLarge, ..failure });
         }
     }
 

@@ -12,6 +12,7 @@ use tokio::time::{Instant, Sleep, sleep_until, timeout};
 use tokio_websockets::CloseCode;
 
 use super::{
+    ENDED,
     pending::{Pending, Sent},
     wire::{Farewell, Inbound, Wire},
 };
@@ -86,7 +87,8 @@ impl Socket {
 
     pub fn failure(&self, id: &str, name: &EventName, describe: impl FnOnce(&str) -> String) -> SyncError {
         let subscriber = self.connection.name();
-        SyncError { event_id: id.into(), event_name: name.to_string(), diagnostics: describe(&subscriber), subscriber }
+        let (event_id, event_name, diagnostics) = (id.into(), name.to_string(), describe(&subscriber));
+        SyncError { event_id, event_name, subscriber, diagnostics, is_too_long: false }
     }
 
     fn poll_step(&mut self, context: &mut Context<'_>) -> Poll<Step> {
@@ -177,18 +179,23 @@ impl Socket {
     /// The peer has left.
     async fn part(&mut self, farewell: Farewell) {
         // A peer that leaves with unread data resets the connection, so one that leaves cleanly had it all.
-        if !self.pending.acknowledges && !matches!(farewell, Farewell::Broken | Farewell::Excessive) {
+        if !self.pending.acknowledges && !matches!(farewell, Farewell::Broken | Farewell::Excessive | Farewell::TooLong)
+        {
             self.confirm(self.receipt, false).await;
         }
         self.connection.depart(match farewell {
             Farewell::Normal => Departure::Normal,
             Farewell::OtherCode => Departure::Abnormal("closed its connection with an error"),
             Farewell::HungUp | Farewell::Broken => Departure::Abnormal("lost its connection"),
-            Farewell::Excessive => Departure::Abnormal("sent more than the hub takes and was disconnected"),
+            Farewell::Excessive | Farewell::TooLong => {
+                Departure::Abnormal("sent more than the hub takes and was disconnected")
+            }
         });
-        let _ =
-            timeout(Duration::from_secs(1), self.wire.close(CloseCode::POLICY_VIOLATION, Reason::LimitReached.name()))
-                .await;
+        let (code, reason) = match farewell {
+            Farewell::TooLong => (CloseCode::MESSAGE_TOO_BIG, Reason::TooLarge),
+            _ => (CloseCode::POLICY_VIOLATION, Reason::LimitReached),
+        };
+        let _ = timeout(Duration::from_secs(1), self.wire.close(code, reason.name())).await;
     }
 
     /// The hub has ended the connection.
@@ -201,7 +208,7 @@ impl Socket {
         let (code, reason) = match ending {
             Ending::Denied(denial) => {
                 self.wire.queue_text(denial.into_bytes());
-                (CloseCode::NORMAL_CLOSURE, "the subscription has ended")
+                (CloseCode::NORMAL_CLOSURE, ENDED)
             }
             Ending::Replaced => (CloseCode::NORMAL_CLOSURE, "another socket took over"),
             Ending::Failed(error) if error.reason == Reason::HubUnavailable => {

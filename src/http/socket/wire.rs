@@ -35,6 +35,8 @@ pub enum Farewell {
     Broken,
     /// It sent more than the hub takes.
     Excessive,
+    /// It began a frame that is too large to be read.
+    TooLong,
 }
 
 pub struct Wire {
@@ -51,8 +53,9 @@ impl Wire {
         let mut io = parts.io.into_inner();
         io.put_back(&parts.read_buf);
         io.bytes_read = 0;
-        let stream =
-            ServerBuilder::new().limits(Limits::default().max_payload_len(Some(bodies.limits.bytes))).serve(io);
+        let stream = ServerBuilder::new()
+            .limits(Limits::default().max_payload_len(Some(bodies.limits.max_frame_bytes())))
+            .serve(io);
         Some(Self { stream, reading: bodies.budget.request(), is_flushed: true, pings_unanswered: 0 })
     }
 
@@ -85,7 +88,7 @@ impl Wire {
         let message = match ready!(polled) {
             Some(Ok(message)) => message,
             Some(Err(tokio_websockets::Error::PayloadTooLong { .. })) => {
-                return Poll::Ready(Inbound::Gone(Farewell::Excessive));
+                return Poll::Ready(Inbound::Gone(Farewell::TooLong));
             }
             Some(Err(_)) => return Poll::Ready(Inbound::Gone(Farewell::Broken)),
             None => return Poll::Ready(Inbound::Gone(Farewell::HungUp)),

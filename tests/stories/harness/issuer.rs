@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use axum::{Router, http::StatusCode, routing::get};
+use axum::{
+    Router,
+    http::{HeaderMap, StatusCode},
+    routing::{get, post},
+};
 use jsonwebtoken::{Algorithm, EncodingKey, Header, jwk::Jwk};
 use parking_lot::Mutex;
 
@@ -85,4 +89,19 @@ impl Issuer {
     pub fn scoped(&self, scope: &str) -> String {
         self.key.token(json!({"scope": scope}))
     }
+}
+
+/// Issues `token-1`, `token-2` and so on to the requests that pass `accepts`, and records their forms.
+pub async fn token_endpoint(expires_in: u64, accepts: fn(&HeaderMap, &Form) -> bool) -> (Mock, Arc<Mutex<Vec<Form>>>) {
+    let forms = Arc::new(Mutex::new(Vec::new()));
+    let recorded = forms.clone();
+    let issue = move |headers: HeaderMap, body: String| {
+        let form: Form = form_urlencoded::parse(body.as_bytes()).into_owned().collect();
+        let reply = accepts(&headers, &form).then(|| {
+            recorded.lock().push(form);
+            json!({"access_token": format!("token-{}", recorded.lock().len()), "expires_in": expires_in}).to_string()
+        });
+        std::future::ready(reply.ok_or(StatusCode::UNAUTHORIZED))
+    };
+    (Mock::serve(Router::new().route("/", post(issue))).await, forms)
 }

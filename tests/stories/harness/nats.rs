@@ -48,6 +48,20 @@ impl Nats {
         nats
     }
 
+    /// One server with all of its configuration but its address. `STORE` stands for a folder of its own.
+    pub async fn configured(config: &str) -> Self {
+        let (files, address) = (Files::new(), format!("127.0.0.1:{}", spare_port()));
+        let config = config.replace("STORE", &format!("{:?}", files.path("n0")));
+        let process = spawn(&files.write("n0.conf", format!("listen: {address:?}\n{config}")));
+        eventually(async || tokio::net::TcpStream::connect(&address).await.is_ok()).await;
+        Self { servers: vec![NatsServer { name: "n0".into(), address, process }], files }
+    }
+
+    /// Where a file of its folder is: `n0.conf` is the first server's configuration, and `n0` its store.
+    pub fn path(&self, name: &str) -> String {
+        self.files.path(name)
+    }
+
     pub fn url(&self) -> String {
         self.servers.iter().map(|it| format!("nats://{}", it.address)).collect::<Vec<_>>().join(",")
     }

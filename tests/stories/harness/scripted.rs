@@ -31,6 +31,10 @@ pub struct Script {
     pub context_status: Option<u16>,
     /// Every request gets 503, with this `Retry-After`.
     pub retry_after: Option<&'static str>,
+    /// Every form gets this status.
+    pub form_status: Option<u16>,
+    /// Every handshake of a socket gets this status.
+    pub handshake_status: Option<u16>,
     /// Sent to the sockets while the next get-context is being answered.
     pub during_get: Vec<Value>,
     pub on_publish: Option<OnPublish>,
@@ -139,6 +143,9 @@ fn respond(script: &mut Script, method: &Method, path: &str, headers: &HeaderMap
         let kept = form.get("hub.channel.endpoint").filter(|_| !script.renews_with_new_endpoint).cloned();
         let endpoint = kept.unwrap_or(format!("ws://{}/bind/{}", header("host"), script.forms.len()));
         script.forms.push(form);
+        if let Some(status) = script.form_status {
+            return Some(StatusCode::from_u16(status).unwrap().into_response());
+        }
         return Some((StatusCode::ACCEPTED, json!({"hub.channel.endpoint": endpoint}).to_string()).into_response());
     } else if script.takes_events_only_at_topic && path != format!("/hub/{TOPIC}") {
         return Some(StatusCode::NOT_FOUND.into_response());
@@ -157,10 +164,14 @@ fn respond(script: &mut Script, method: &Method, path: &str, headers: &HeaderMap
 fn upgrade(shared: Arc<Mutex<Script>>, request: &mut Request, path: String) -> Response {
     let (sender, mut frames) = unbounded_channel();
     let mut script = shared.lock();
+    // AWS's firewall rules refuse a request with no User-Agent.
+    if let Some(status) = script.handshake_status.or((!request.headers().contains_key("user-agent")).then_some(403)) {
+        return StatusCode::from_u16(status).unwrap().into_response();
+    }
     script.greeting.iter().for_each(|frame| sender.send(frame.to_string()).unwrap());
     script.sockets.insert(path, sender);
     drop(script);
-    accept_socket(request, async move |mut socket| {
+    let mut response = accept_socket(request, async move |mut socket| {
         loop {
             tokio::select! {
                 biased;
@@ -174,5 +185,10 @@ fn upgrade(shared: Arc<Mutex<Script>>, request: &mut Request, path: String) -> R
                 },
             }
         }
-    })
+    });
+    // Each gateway on the way adds its own.
+    for _ in 0..40 {
+        response.headers_mut().append("via", "1.1 gateway".parse().unwrap());
+    }
+    response
 }
