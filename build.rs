@@ -13,15 +13,6 @@ fn main() -> Result<(), Box<dyn Error>> {
         protox::compile(["fhircast/v1/session_service.proto", "fhircast/v1/work_service.proto"], ["proto"])?;
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
 
-    tonic_prost_build::configure().build_server(false).compile_fds(descriptors.clone())?;
-
-    // The server is generated apart: it is private, and streams messages that are already encoded.
-    fs::create_dir_all(out.join("server"))?;
-    tonic_prost_build::configure()
-        .build_client(false)
-        .out_dir(out.join("server"))
-        .extern_path(".fhircast.v1", "crate::api")
-        .extern_path(".fhircast.v1.SubscribeResponse", "crate::grpc::stream::Encoded")
-        .compile_fds(descriptors)?;
+    tonic_prost_build::configure().build_server(false).compile_fds(descriptors)?;
     Ok(())
 }

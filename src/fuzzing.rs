@@ -171,7 +171,8 @@ fn show(session: &Session) {
         require_readable(&replayed.event().unwrap());
     }
     if let Some(context) = session.current() {
-        RawJson::parse(compose::current_context(context.opened(), None, Some(context.content.iter())).text()).unwrap();
+        RawJson::parse(compose::current_context(context.opened(), None, Some(context.content.iter().collect())).text())
+            .unwrap();
     }
     record::decode_session(&record::encode_session(session).unwrap(), &Default::default()).unwrap();
 }

@@ -35,6 +35,7 @@ pub mod fuzzing;
 mod grpc;
 mod http;
 mod hub;
+mod large;
 mod net;
 mod protocol;
 mod server;

@@ -16,7 +16,7 @@ use crate::{
     cluster::{Cluster, Nats, NatsStore},
     config::{ListenerSettings, Settings},
     files,
-    grpc::{self, GrpcEdge, Health},
+    grpc::{self, ContextEncoder, GrpcEdge, Health},
     http::{self, HttpEdge},
     hub::{Hub, Memory, Order},
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
@@ -129,7 +129,8 @@ impl Server {
             hubs.insert(named.name, start_work(hub, &name, named.topics));
         }
 
-        let edge = GrpcEdge { hubs: hubs.clone(), bodies, metrics: metrics.clone() };
+        let edge =
+            GrpcEdge { hubs: hubs.clone(), bodies, contexts: ContextEncoder::new(budget), metrics: metrics.clone() };
         let (router, health) = edge.into_router().map_err(io::Error::other)?;
         let readiness = Arc::new(Readiness { blocker: watch::Sender::new(None), health });
         match cluster {

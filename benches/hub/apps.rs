@@ -40,15 +40,20 @@ impl Connection {
     }
 
     pub async fn subscribe(&mut self, topic: &str) -> Socket {
+        let endpoint = ClientBuilder::new().uri(&self.subscribe_to(topic, events::NAMES).await).unwrap();
+        endpoint.connect_on(dial(&self.url).await).await.unwrap().0
+    }
+
+    /// Returns the endpoint.
+    pub async fn subscribe_to(&mut self, topic: &str, events: &str) -> String {
         let form = form_urlencoded::Serializer::new(String::new())
             .extend_pairs([("hub.channel.type", "websocket"), ("hub.mode", "subscribe"), ("hub.topic", topic)])
-            .extend_pairs([("hub.events", events::NAMES), ("subscriber.name", &uuid::Uuid::new_v4().to_string())])
+            .extend_pairs([("hub.events", events), ("subscriber.name", &uuid::Uuid::new_v4().to_string())])
             .finish();
         let request = Request::post(self.url.path()).header("content-type", "application/x-www-form-urlencoded");
         let (status, reply) = self.send(request, form).await;
         let json: serde_json::Value = serde_json::from_str(&reply).unwrap_or_else(|_| panic!("{status}: {reply}"));
-        let endpoint = ClientBuilder::new().uri(json["hub.channel.endpoint"].as_str().unwrap()).unwrap();
-        endpoint.connect_on(dial(&self.url).await).await.unwrap().0
+        json["hub.channel.endpoint"].as_str().unwrap().into()
     }
 
     async fn send(&mut self, request: hyper::http::request::Builder, body: String) -> (hyper::StatusCode, String) {

@@ -39,6 +39,13 @@ pub fn large(topic: &str) -> String {
     notification(topic, "org.example.large", Instant::now(), &context.to_string())
 }
 
+/// An event of about this many bytes, all of them structure.
+pub fn of_many_values(topic: &str, bytes: usize) -> String {
+    let one = observation("o", 9);
+    let context = format!(r#"[{{"key":"data","data":[{}]}}]"#, vec![&*one; bytes / (one.len() + 1)].join(","));
+    notification(topic, "org.example.large", Instant::now(), &context)
+}
+
 /// An Observation with as many components, of 200 bytes each.
 pub fn observation(id: &str, components: usize) -> String {
     let component = json!({

@@ -13,12 +13,12 @@ use tempfile::TempDir;
 use crate::{
     events,
     load::{Outcome, schedules},
-    process::{Process, Server},
+    process::{Probe, Process, Server},
 };
 
 pub struct Nats {
     pub address: String,
-    _process: Process,
+    process: Process,
     _storage: TempDir,
 }
 
@@ -33,7 +33,11 @@ impl Nats {
         while tokio::net::TcpStream::connect(address).await.is_err() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        Self { address: address.to_string(), _process: process, _storage: storage }
+        Self { address: address.to_string(), process, _storage: storage }
+    }
+
+    pub fn probe(&self) -> Probe {
+        Probe(self.process.0.id())
     }
 
     pub async fn replica(&self, flags: &[&str]) -> Server {

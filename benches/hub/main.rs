@@ -5,6 +5,7 @@
 mod apps;
 mod counts;
 mod events;
+mod growth;
 mod jetstream;
 mod load;
 mod process;
@@ -59,6 +60,11 @@ enum Job {
         #[arg(default_value = env!("CARGO_TARGET_TMPDIR"))]
         profiles: PathBuf,
     },
+    /// Run three replicas on one stream, with a socket in each session
+    Replicas {
+        #[arg(default_value = "10000")]
+        sessions: usize,
+    },
     /// Be the bare relay
     Relay,
 }
@@ -75,6 +81,7 @@ fn main() {
             Some(Job::Hub { url, process_id }) => suite.any_hub(&url, process::Probe(process_id)).await,
             Some(Job::Soak { duration }) => soak::run(duration).await,
             Some(Job::Counts { profiles }) => counts::run(&profiles).await,
+            Some(Job::Replicas { sessions }) => growth::replicas(sessions).await,
             Some(Job::Relay) => relay::serve().await,
         }
     });

@@ -13,7 +13,7 @@ use crate::events;
 pub type Service = SessionServiceClient<Channel>;
 
 pub async fn connect(address: &str) -> Service {
-    SessionServiceClient::connect(format!("http://{address}")).await.unwrap()
+    SessionServiceClient::connect(format!("http://{address}")).await.unwrap().max_decoding_message_size(usize::MAX)
 }
 
 /// Once the stream is live, returns the work of reporting how late each of its events comes.
@@ -91,6 +91,13 @@ impl Writer {
             ..Default::default()
         }];
         self
+    }
+
+    /// Adds Observations of 2 KB each.
+    pub async fn add_many(&mut self, batch: usize, count: usize) {
+        let put = |it| api::Resource { json: events::observation(&format!("o{batch}-{it}"), 9), ..Default::default() };
+        let request = api::UpdateContentRequest { puts: (0..count).map(put).collect(), ..self.request.clone() };
+        self.request.version_id = self.service.update_content(request).await.unwrap().into_inner().version_id;
     }
 
     pub async fn update(&mut self, due: Instant) {

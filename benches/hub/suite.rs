@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::{
     apps::Connection,
-    events,
+    events, growth,
     jetstream::Nats,
     load::{Load, Outcome, Session, sessions_of_apps},
     process::{Probe, Server},
@@ -49,7 +49,10 @@ impl Suite {
             backlog,
             memory,
             scale,
-            stall
+            stall,
+            growth,
+            growth_on_nats,
+            neighbours
         );
     }
 
@@ -94,7 +97,7 @@ impl Suite {
     async fn updates(&self) {
         for topics in [1, 200] {
             let figures = self.cpu(async || [writers(topics, 50).await, apps(Server::relay(), topics).await]).await;
-            compare(&format!("CPU per `UpdateContent`, {}", count(topics)), figures, "µs", "for the relay", 2.0);
+            compare(&format!("CPU per `UpdateContent`, {}", count(topics)), figures, "µs", "for the relay", 1.8);
         }
     }
 
@@ -207,6 +210,32 @@ impl Suite {
         };
         let figures = self.delays(sides, 2000.0, |outcome| outcome.p99).await;
         compare("p99 beside a stalled subscriber, 2,000 events a second", figures, "µs", "without it", 1.2);
+    }
+
+    async fn growth(&self) {
+        let figures = self.medians(async || [growth::cpu_per_name(1000).await, growth::cpu_per_name(100).await]).await;
+        compare("CPU per event name, in a subscription with 1,000", figures, "µs", "with 100", 1.0);
+        let page =
+            async |sessions| growth::time_per_page(&Server::sidecar(&["--max-total-bytes=2GiB"]), sessions).await;
+        compare("a page of 100, of 100,000 sessions", [page(100_000).await, page(1000).await], "µs", "of 1,000", 2.0);
+    }
+
+    async fn growth_on_nats(&self) {
+        let page = async |sessions| {
+            let nats = Nats::start().await;
+            growth::time_per_page(&nats.replica(&[]).await, sessions).await
+        };
+        compare("on NATS, a page of 100, of 10,000", [page(10_000).await, page(1000).await], "µs", "of 1,000", 2.0);
+        let figures = [growth::idle_messages(10_000).await, growth::idle_messages(1000).await];
+        compare("NATS messages of a replica with 10,000 idle sessions", figures, "a second", "with 1,000", 2.0);
+        let figures = async || [growth::open_after_receipts(250).await, growth::open_after_receipts(25).await];
+        compare("an open on NATS, after 250 acknowledge a close", self.medians(figures).await, "µs", "after 25", 2.0);
+    }
+
+    async fn neighbours(&self) {
+        let [event, snapshot] = self.medians(growth::delays_beside_large_ones).await;
+        println!("| longest delay beside another session's event of 8 MB | {event:.1} ms | | | 20 ms |");
+        println!("| the same, beside a snapshot of 28 MB | {snapshot:.1} ms | | | 20 ms |");
     }
 
     async fn cpu(&self, sides: impl AsyncFnMut() -> [Side; 2]) -> [f64; 2] {

@@ -182,9 +182,9 @@ pub struct Limits {
     /// The most that all sessions, queues and requests hold together
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
     pub max_total_bytes: usize,
-    /// The most that the tasks of one hub's work groups hold
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = values::size)]
-    pub max_work_bytes: usize,
+    /// The most that the tasks of one hub's work groups hold [default: a quarter of --max-total-bytes]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub max_work_bytes: Option<usize>,
     /// The most work groups of one hub
     #[arg(long, value_name = "COUNT", default_value = "32", value_parser = values::count)]
     pub max_work_groups: usize,

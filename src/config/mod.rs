@@ -164,7 +164,7 @@ impl Settings {
             nats: flags.nats.check(limits.idle_timeout, problems),
             work: WorkSettings {
                 retention: limits.work_retention,
-                max_bytes: limits.max_work_bytes,
+                max_bytes: limits.max_work_bytes.unwrap_or(limits.max_total_bytes / 4),
                 max_groups: limits.max_work_groups,
             },
             upstreams: Vec::new(),

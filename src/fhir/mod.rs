@@ -24,4 +24,4 @@ pub use reference::Reference;
 pub use release::Release;
 pub use resource_type::ResourceType;
 pub use view::Resource;
-pub use writer::{ObjectWriter, array};
+pub use writer::{ArrayWriter, ObjectWriter, array};

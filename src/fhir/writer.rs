@@ -69,6 +69,21 @@ impl ObjectWriter {
         Self(write(Self(self.0 + "{")).0 + "}")
     }
 
+    /// A member that is an array, written in place.
+    pub fn array(mut self, name: &str, write: impl FnOnce(ArrayWriter) -> ArrayWriter) -> Self {
+        self.begin(name);
+        Self(write(ArrayWriter(self.0 + "[")).0 + "]")
+    }
+
+    /// Like [`Self::list`], with an object written in place for each item.
+    pub fn objects<T>(self, name: &str, items: impl IntoIterator<Item = T>, write: impl Fn(Self, T) -> Self) -> Self {
+        let mut items = items.into_iter().peekable();
+        if items.peek().is_none() {
+            return self;
+        }
+        self.array(name, |array| items.fold(array, |array, item| array.object(|it| write(it, item))))
+    }
+
     pub fn finish(self) -> RawJson {
         RawJson::well_formed(self.0 + "}")
     }
@@ -89,6 +104,23 @@ impl ObjectWriter {
             self.0.push_str(text);
             self.0.push('"');
         }
+    }
+}
+
+#[must_use]
+pub struct ArrayWriter(String);
+
+impl ArrayWriter {
+    pub fn json(self, value: Json<'_>) -> Self {
+        Self(self.begin() + value.text())
+    }
+
+    pub fn object(self, write: impl FnOnce(ObjectWriter) -> ObjectWriter) -> Self {
+        Self(write(ObjectWriter(self.begin() + "{")).0 + "}")
+    }
+
+    fn begin(self) -> String {
+        if self.0.ends_with('[') { self.0 } else { self.0 + "," }
     }
 }
 

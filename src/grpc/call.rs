@@ -1,10 +1,16 @@
-//! One call, from its hub and credential to its audit line.
+//! One call, from its request to its audit line.
 
 use std::sync::Arc;
 
-use tonic::{Request, Response, Status};
+use axum::{
+    body::Body,
+    extract::{Request, State},
+    http::request::Parts,
+    response::Response,
+};
+use tonic::Status;
 
-use super::{Audit, GrpcEdge, status};
+use super::{Audit, GrpcEdge, encoded::Encoded, message::Received, method::Method, reply, status};
 use crate::{
     hub::{Address, Hub},
     net::Peer,
@@ -12,24 +18,45 @@ use crate::{
     work::Work,
 };
 
-pub type Reply<T> = Result<Response<T>, Status>;
-
 pub struct Call<'a> {
-    edge: &'a GrpcEdge,
+    pub edge: &'a GrpcEdge,
     pub authorization: Option<Arc<str>>,
     pub audit: Audit,
 }
 
-impl<'a> Call<'a> {
-    pub fn begin<T>(edge: &'a GrpcEdge, action: &'static str, request: Request<T>) -> (Self, T) {
-        let authorization = request.metadata().get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
-        let who = request.extensions().get::<Peer>().map(|peer| peer.name.clone());
-        (Self { edge, authorization, audit: Audit { who, ..Audit::new("grpc", action) } }, request.into_inner())
-    }
+pub async fn serve(State(edge): State<Arc<GrpcEdge>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    let Some((method, action)) = Method::at(head.uri.path()) else { return Status::unimplemented("").into_http() };
+    let authorization = head.headers.get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
+    let who = head.extensions.get::<Peer>().map(|peer| peer.name.clone());
+    let mut call = Call { edge: &edge, authorization, audit: Audit { who, ..Audit::new("grpc", action) } };
+    let outcome = call.answer(method, &head, body).await;
+    call.audit.record(&edge.metrics, outcome.as_ref().err());
+    outcome.unwrap_or_else(|error| status::of(&error).into_http())
+}
 
-    pub fn end<T>(self, outcome: Result<T, Error>) -> Reply<T> {
-        self.audit.record(&self.edge.metrics, outcome.as_ref().err());
-        outcome.map(Response::new).map_err(|error| status::of(&error))
+impl<'a> Call<'a> {
+    /// The rarer methods are boxed, since every call pays for this future's size.
+    async fn answer(&mut self, method: Method, head: &Parts, body: Body) -> Result<Response, Error> {
+        let mut message = Received::read(&self.edge.bodies, head, body).await?;
+        message.weigh(head.uri.path(), &self.edge.bodies).await?;
+        let reply = match method {
+            Method::Subscribe => return Box::pin(self.subscribe(message.decode().await?)).await,
+            Method::Work => return Box::pin(self.stream_tasks(message.decode().await?)).await,
+            Method::GetContext => Box::pin(self.get_context(message.decode().await?)).await?,
+            Method::OpenContext => Encoded::of(&self.open(message.decode().await?).await?),
+            Method::UpdateContent => Encoded::of(&self.update(message.decode().await?).await?),
+            Method::SelectContent => Encoded::of(&self.select(message.decode().await?).await?),
+            Method::CloseContext => Encoded::of(&self.close(message.decode().await?).await?),
+            Method::ReportSyncError => Encoded::of(&self.report_sync_error(message.decode().await?).await?),
+            Method::PublishEvent => Encoded::of(&self.publish_event(message.decode().await?).await?),
+            Method::JoinSession => Encoded::of(&Box::pin(self.join(message.decode().await?)).await?),
+            Method::LeaveSession => Encoded::of(&Box::pin(self.leave(message.decode().await?)).await?),
+            Method::ListSessions => Box::pin(self.list(message.decode().await?)).await?,
+            Method::FinishTask => Encoded::of(&Box::pin(self.finish_task(message.decode().await?)).await?),
+            Method::ReleaseTask => Encoded::of(&Box::pin(self.release_task(message.decode().await?)).await?),
+        };
+        Ok(reply::of_one(reply.framed(self.edge.bodies.budget.request())))
     }
 
     pub fn work(&self, hub: &str) -> Result<&'a Arc<Work>, Error> {

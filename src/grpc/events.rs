@@ -2,65 +2,71 @@
 
 use std::time::SystemTime;
 
-use super::views::{self, Options};
+use prost::Message;
+
+use super::{
+    encoded::{Encoded, field},
+    views,
+};
 use crate::{
     api::{self, session_event::Kind},
+    fhir::Systems,
     hub::Broadcast,
     protocol::{Action, Entry, Event, EventName, SyncError, Update, timestamp},
     session::Applied,
 };
 
-pub fn event(broadcast: &Broadcast, options: Options) -> api::SessionEvent {
+/// `context` is that of an open or a close.
+pub fn event(broadcast: &Broadcast, context: Option<Encoded>, has_content: bool, systems: &Systems) -> Encoded {
+    let Applied { event, within, deleted, implied, resumed, .. } = &*broadcast.applied;
+    let (anchor, version_id) = (views::reference(event.action().anchor()), views::version(&event.version));
+    let (number, kind) = match event.action() {
+        Action::Open(_) => {
+            let context = context.unwrap_or_else(|| Encoded::of(&views::opened(event, systems)));
+            let open = api::Open { context: None, implied: *implied, resumed: *resumed };
+            (field::OPEN, Encoded::of(&open).with(field::CONTEXT, context))
+        }
+        Action::Update(_, update) => {
+            let mut fields = api::Update {
+                anchor,
+                version_id,
+                prior_version_id: views::version(&event.prior_version),
+                puts: Vec::new(),
+                deletes: views::references(deleted),
+                other: other_items(event, Update::key_among(event.entries())),
+            }
+            .encode_to_vec();
+            if has_content {
+                views::append_content(update.puts().collect(), within.as_ref().map(|it| &it.event), &mut fields);
+            }
+            (field::UPDATE, Encoded::default().and(fields))
+        }
+        Action::Close(_) => {
+            let close = api::Close { anchor, resources: Some(views::resources(event, systems)), context: None };
+            (field::CLOSE, context.into_iter().fold(Encoded::of(&close), |all, it| all.with(field::CLOSED_CONTEXT, it)))
+        }
+        Action::Select(_, selection) => {
+            let (selection, other) = (views::references(selection), other_items(event, "select"));
+            return envelope(broadcast, Some(Kind::Select(api::Select { anchor, version_id, selection, other })));
+        }
+        Action::Notify => return envelope(broadcast, Some(notice(event))),
+    };
+    envelope(broadcast, None).with(number, kind)
+}
+
+fn envelope(broadcast: &Broadcast, kind: Option<Kind>) -> Encoded {
     let Applied { event, current, .. } = &*broadcast.applied;
     // Protobuf's timestamps begin with the year 1.
     let stated = timestamp::read(&event.timestamp).filter(|it| it.as_second() >= -62_135_596_800);
     let stated = stated.and_then(|it| SystemTime::try_from(it).ok());
-    api::SessionEvent {
+    Encoded::of(&api::SessionEvent {
         topic: event.topic.to_string(),
         id: event.id.to_string(),
         name: event.name.to_string(),
         time: Some(stated.unwrap_or(broadcast.arrived).into()),
         current_anchor: views::reference(current.as_ref()),
-        kind: Some(kind(broadcast, options)),
-    }
-}
-
-fn kind(broadcast: &Broadcast, options: Options) -> Kind {
-    let Applied { event, context, within, deleted, implied, resumed, .. } = &*broadcast.applied;
-    let anchor = views::reference(event.action().anchor());
-    let version_id = views::version(&event.version);
-    match event.action() {
-        Action::Open(_) => {
-            let context = match context {
-                Some(context) => views::context(context, options),
-                None => views::opened(event, options.systems),
-            };
-            Kind::Open(api::Open { context: Some(context), implied: *implied, resumed: *resumed })
-        }
-        Action::Update(_, update) => Kind::Update(api::Update {
-            anchor,
-            version_id,
-            prior_version_id: views::version(&event.prior_version),
-            puts: views::content(update.puts(), within.as_ref().map(|it| &it.event), options),
-            deletes: views::references(deleted),
-            other: other_items(event, Update::key_among(event.entries())),
-        }),
-        Action::Select(_, selection) => Kind::Select(api::Select {
-            anchor,
-            version_id,
-            selection: views::references(selection),
-            other: other_items(event, "select"),
-        }),
-        Action::Close(_) => Kind::Close(api::Close {
-            anchor,
-            resources: Some(views::resources(event, options.systems)),
-            context: context
-                .as_ref()
-                .filter(|_| options.closed_content)
-                .map(|it| views::context(it, Options::whole(options.systems))),
-        }),
-        Action::Notify => notice(event),
-    }
+        kind,
+    })
 }
 
 fn notice(event: &Event) -> Kind {

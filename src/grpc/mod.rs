@@ -1,10 +1,18 @@
 //! The gRPC edge.
+//!
+//! A [`call`] reads its one [`message`], runs its [`method`], and answers with [`encoded`] messages. It does
+//! without tonic's generated server, which copies each reply into a buffer that no budget can count.
 
 mod call;
+mod contexts;
+mod encoded;
 mod events;
 mod field;
 mod findings;
 mod message;
+mod method;
+mod publishing;
+mod reply;
 mod requests;
 mod resources;
 mod service;
@@ -12,19 +20,13 @@ mod status;
 mod stream;
 mod views;
 mod warnings;
+mod weight;
 mod work;
-
-mod generated {
-    include!(concat!(env!("OUT_DIR"), "/server/fhircast.v1.rs"));
-}
 
 use std::{collections::HashMap, sync::Arc};
 
-use axum::{Router, middleware, response::Response};
-use generated::{
-    session_service_server::{self, SessionServiceServer},
-    work_service_server::{self, WorkServiceServer},
-};
+use axum::{Router, middleware, response::Response, routing::post};
+pub use contexts::ContextEncoder;
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
@@ -38,8 +40,8 @@ use crate::{
 
 type Audit = crate::telemetry::Audit<SessionKey>;
 
-const SESSIONS: &str = session_service_server::SERVICE_NAME;
-const WORK: &str = work_service_server::SERVICE_NAME;
+const SESSIONS: &str = "fhircast.v1.SessionService";
+const WORK: &str = "fhircast.v1.WorkService";
 const HEALTH: &str = tonic_health::pb::health_server::SERVICE_NAME;
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
@@ -47,6 +49,7 @@ pub struct GrpcEdge {
     /// By the name in a request's `hub` field. The default has the empty name.
     pub hubs: HashMap<String, Arc<Work>>,
     pub bodies: BodyReader,
+    pub contexts: Arc<ContextEncoder>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -77,13 +80,12 @@ impl GrpcEdge {
         let (reporter, health) = tonic_health::server::health_reporter();
         let others = Routes::new(reflection().build_v1()?).add_service(reflection().build_v1alpha()?);
         let edge = Arc::new(self);
-        let sessions = SessionServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
-        let work = WorkServiceServer::from_arc(edge.clone()).max_decoding_message_size(usize::MAX);
         let ours = Router::new()
-            .route_service(&format!("/{SESSIONS}/{{*method}}"), sessions)
-            .route_service(&format!("/{WORK}/{{*method}}"), work)
             .route_service(&format!("/{HEALTH}/{{*method}}"), health)
-            .route_layer(middleware::from_fn_with_state(edge, message::read));
+            .route_layer(middleware::from_fn_with_state(edge.clone(), message::read_first))
+            .route(&format!("/{SESSIONS}/{{*method}}"), post(call::serve))
+            .route(&format!("/{WORK}/{{*method}}"), post(call::serve))
+            .with_state(edge);
         Ok((others.into_axum_router().merge(ours), Health(reporter)))
     }
 }

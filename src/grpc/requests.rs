@@ -141,6 +141,7 @@ impl Publishing for api::SelectContentRequest {
 
     fn draft(&self, _: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
         let (anchor_type, anchor) = anchor(&self.anchor)?;
+        hub.settings.events.check_list(self.selection.len())?;
         let selection = compose::select_entries(&references("selection", &self.selection)?, hub.settings.rules.profile);
         Ok(Draft {
             name: EventName::Anchored(anchor_type, Verb::Select),

@@ -10,7 +10,7 @@ use crate::{
         Draft, Identifier, ObjectWriter, Outline, RawJson, Reference, Release, Resource, ResourceType, Systems, array,
     },
     hub::Shared,
-    protocol::{Entry, Error, Profile, Put, compose, key_for},
+    protocol::{Entry, Error, Profile, Put, check_members, compose, key_for},
 };
 
 /// The anchor type and the context array of an open.
@@ -283,8 +283,9 @@ impl Field<'_> {
     }
 
     fn parse(&self, json: &str) -> Result<Outline, Error> {
-        Outline::parse(json.trim_start_matches('\u{feff}'))
-            .map_err(|error| self.error("json", &format!("is not valid JSON: {error}")))
+        let outline = Outline::parse(json.trim_start_matches('\u{feff}'));
+        let outline = outline.map_err(|error| self.error("json", &format!("is not valid JSON: {error}")))?;
+        check_members(&outline).map(|()| outline)
     }
 
     /// Each is a field's name, what the caller gave, and what was read back.

@@ -1,110 +1,77 @@
 //! The response stream of `Subscribe`.
 
-use std::{
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-};
+use std::{future::poll_fn, sync::Arc};
 
-use bytes::{Buf, BufMut, Bytes};
-use futures_util::Stream;
-use prost::{
-    DecodeError, Message,
-    encoding::{DecodeContext, WireType, skip_field},
-};
-use tonic::Status;
+use futures_util::{Stream, stream};
 
-use super::{events, status, views};
+use super::{
+    contexts::ContextEncoder,
+    encoded::{Encoded, Framed, field},
+    events, views,
+};
 use crate::{
     api::{self, subscribe_response::Item},
     delivery::Ending,
-    fhir::Systems,
-    hub::{Delivery, Inbox},
+    hub::{Broadcast, Delivery, Inbox, Shared},
+    large::off_thread,
+    protocol::Error,
+    session::Snapshot,
 };
 
 pub struct EventStream {
-    /// `None` once it has ended.
-    inbox: Option<Inbox>,
-    systems: Arc<Systems>,
-    omit_content: bool,
-    closed_content: bool,
+    pub inbox: Inbox,
+    pub hub: Arc<Shared>,
+    pub contexts: Arc<ContextEncoder>,
+    pub omit_content: bool,
+    pub closed_content: bool,
 }
 
 impl EventStream {
-    pub fn new(inbox: Inbox, systems: Arc<Systems>, omit_content: bool, closed_content: bool) -> Self {
-        Self { inbox: Some(inbox), systems, omit_content, closed_content }
+    pub fn messages(self) -> impl Stream<Item = Result<Framed, Error>> {
+        stream::unfold(self, async |this| Some((this.next().await.transpose()?, this)))
     }
 
-    fn encode(&self, delivery: Delivery) -> Option<Encoded> {
-        let encode = |item| Bytes::from(api::SubscribeResponse { item: Some(item) }.encode_to_vec());
-        let options = views::Options {
-            systems: &self.systems,
-            omit_content: self.omit_content,
-            closed_content: self.closed_content,
+    async fn next(&self) -> Result<Option<Framed>, Error> {
+        let message = loop {
+            match poll_fn(|context| self.inbox.poll_next(context)).await {
+                Ok(Delivery::Event { event, .. }) => return self.event(event).await.map(Some),
+                Ok(Delivery::Snapshot(snapshot)) => break Box::pin(self.snapshot(*snapshot)).await?,
+                Ok(Delivery::Status(link)) => {
+                    let status = views::status(&link, self.inbox.follows_nothing());
+                    break Encoded::of(&api::SubscribeResponse { item: Some(Item::Status(status)) });
+                }
+                Ok(Delivery::Confirmation(_) | Delivery::End(_)) => {}
+                Err(Ending::Failed(error)) => return Err(error),
+                Err(_) => return Ok(None),
+            }
         };
-        Some(Encoded(match delivery {
-            Delivery::Event { event, .. } => {
-                let has_content =
-                    if event.applied.event.name.is_ending() { self.closed_content } else { !self.omit_content };
-                event.protobuf(has_content, || encode(Item::Event(events::event(&event, options))))
-            }
-            Delivery::Snapshot(snapshot) => encode(Item::Snapshot(views::snapshot(&snapshot, options))),
-            Delivery::Status(link) => {
-                encode(Item::Status(views::status(&link, self.inbox.as_ref()?.follows_nothing())))
-            }
-            Delivery::Confirmation(_) | Delivery::End(_) => return None,
-        }))
+        Ok(Some(message.framed(self.hub.budget.request())))
     }
-}
 
-impl Stream for EventStream {
-    type Item = Result<Encoded, Status>;
-
-    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        while let Some(inbox) = &self.inbox {
-            match ready!(inbox.poll_next(context)) {
-                Ok(delivery) => {
-                    if let Some(encoded) = self.encode(delivery) {
-                        return Poll::Ready(Some(Ok(encoded)));
-                    }
-                }
-                Err(ending) => {
-                    self.inbox = None;
-                    if let Ending::Failed(error) = ending {
-                        return Poll::Ready(Some(Err(status::of(&error))));
-                    }
-                }
-            }
+    async fn event(&self, broadcast: Arc<Broadcast>) -> Result<Framed, Error> {
+        let (applied, systems) = (&broadcast.applied, &self.hub.settings.systems);
+        let is_ending = applied.event.name.is_ending();
+        let has_content = if is_ending { self.closed_content } else { !self.omit_content };
+        if let Some(known) = broadcast.protobuf(has_content).get() {
+            return Ok(known.clone());
         }
-        Poll::Ready(None)
-    }
-}
-
-/// A `SubscribeResponse` in its wire form, so that an event is encoded once for all streams.
-#[derive(Clone, Debug, Default)]
-pub struct Encoded(Bytes);
-
-impl Message for Encoded {
-    fn encode_raw(&self, buffer: &mut impl BufMut) {
-        buffer.put_slice(&self.0);
-    }
-
-    fn encoded_len(&self) -> usize {
-        self.0.len()
+        let context = match applied.context.clone().filter(|_| has_content || !is_ending) {
+            Some(context) => Box::pin(self.contexts.encode(vec![(context, has_content)], systems)).await?.pop(),
+            None => None,
+        };
+        let (size, systems) = (applied.event.size(), systems.clone());
+        let encode = move || {
+            let event = || events::event(&broadcast, context, has_content, &systems).within(field::EVENT);
+            broadcast.protobuf(has_content).get_or_init(|| event().framed(broadcast.new_share())).clone()
+        };
+        Ok(off_thread(size, encode).await)
     }
 
-    fn clear(&mut self) {
-        self.0.clear();
-    }
-
-    /// The server never decodes a response.
-    fn merge_field(
-        &mut self,
-        tag: u32,
-        wire_type: WireType,
-        buffer: &mut impl Buf,
-        context: DecodeContext,
-    ) -> Result<(), DecodeError> {
-        skip_field(wire_type, tag, buffer, context)
+    async fn snapshot(&self, Snapshot { topic, contexts, current }: Snapshot) -> Result<Encoded, Error> {
+        let current_anchor = views::reference(current.as_ref());
+        let session = Encoded::of(&api::Session { topic: topic.to_string(), current_anchor, contexts: Vec::new() });
+        let shown = contexts.into_iter().map(|context| (context, !self.omit_content)).collect();
+        let contexts = self.contexts.encode(shown, &self.hub.settings.systems).await?.into_iter();
+        Ok(contexts.fold(session, |all, it| all.with(field::SESSION_CONTEXTS, it)).within(field::SNAPSHOT))
     }
 }

@@ -2,29 +2,20 @@
 
 use std::sync::Arc;
 
-use super::findings::findings_of;
+use prost::Message;
+
+use super::{contexts::Shown, encoded::field, findings::with_findings};
 use crate::{
     api,
     delivery::Link,
     fhir::{RawJson, Reference, Resource, ResourceType, Systems},
     hub::Summary,
     protocol::{Entry, Event, Put},
-    session::{Channel, Context, Snapshot, Subscriber, Unseen},
+    session::{Channel, Subscriber, Unseen},
 };
 
-/// What a stream or a call is shown.
-#[derive(Clone, Copy)]
-pub struct Options<'a> {
-    pub systems: &'a Systems,
-    pub omit_content: bool,
-    pub closed_content: bool,
-}
-
-impl<'a> Options<'a> {
-    pub fn whole(systems: &'a Systems) -> Self {
-        Self { systems, omit_content: false, closed_content: true }
-    }
-}
+/// An entry's key is repeated for each of its further values, up to this length.
+const MAX_REPEATED_KEY: usize = 256;
 
 /// `is_idle` is for a stream of all sessions, while there are none that it could have.
 pub fn status(link: &Link, is_idle: bool) -> api::StreamStatus {
@@ -36,22 +27,19 @@ pub fn status(link: &Link, is_idle: bool) -> api::StreamStatus {
     api::StreamStatus { state: state.into(), detail: detail.into() }
 }
 
-pub fn snapshot(snapshot: &Snapshot, options: Options) -> api::Session {
-    api::Session {
-        topic: snapshot.topic.to_string(),
-        contexts: snapshot.contexts.iter().map(|it| context(it, options)).collect(),
-        current_anchor: reference(snapshot.current.as_ref()),
-    }
-}
-
-pub fn context(context: &Context, options: Options) -> api::AnchorContext {
-    api::AnchorContext {
+/// An encoded `AnchorContext`.
+pub fn context((context, has_content): &Shown, systems: &Systems) -> Vec<u8> {
+    let mut fields = api::AnchorContext {
         version_id: version(&context.version),
-        content: content(context.content.iter(), Some(context.opened()), options),
         selection: references(&context.selection),
         content_incomplete: context.unseen != Unseen::Nothing,
-        ..opened(context.opened(), options.systems)
+        ..opened(context.opened(), systems)
     }
+    .encode_to_vec();
+    if *has_content {
+        append_content(context.content.iter().collect(), Some(context.opened()), &mut fields);
+    }
+    fields
 }
 
 /// A context as far as its open alone shows it.
@@ -64,21 +52,20 @@ pub fn opened(open: &Event, systems: &Systems) -> api::AnchorContext {
     }
 }
 
-/// `open` is the latest of their context.
-pub fn content<'a>(puts: impl Iterator<Item = &'a Put>, open: Option<&Event>, options: Options) -> Vec<api::Resource> {
-    if options.omit_content {
-        return Vec::new();
-    }
-    let resource = |(put, finding): (&&Put, _)| api::Resource {
-        resource_type: put.reference.type_name().into(),
-        id: put.reference.id().into(),
-        json: put.resource.text().into(),
-        // `Type/id` is what a Bundle entry has when there is nowhere to fetch the resource from.
-        full_url: put.full_url.as_deref().filter(|url| *url != put.reference.as_str()).unwrap_or_default().into(),
-        finding,
-    };
-    let puts: Vec<_> = puts.collect();
-    puts.iter().zip(findings_of(&puts, open)).map(resource).collect()
+/// Encodes one resource at a time, since typed ones take many times their text. `open` is their context's latest.
+pub fn append_content(puts: Vec<&Put>, open: Option<&Event>, fields: &mut Vec<u8>) {
+    fields.reserve(puts.iter().map(|it| 128 + it.resource.text().len() * 3 / 2).sum());
+    with_findings(&puts, open, |put, finding| {
+        let resource = api::Resource {
+            resource_type: put.reference.type_name().into(),
+            id: put.reference.id().into(),
+            json: put.resource.text().into(),
+            // `Type/id` is what a Bundle entry has when there is nowhere to fetch the resource from.
+            full_url: put.full_url.as_deref().filter(|url| *url != put.reference.as_str()).unwrap_or_default().into(),
+            finding,
+        };
+        prost::encoding::message::encode(field::RESOURCES, &resource, fields);
+    });
 }
 
 pub fn resources(event: &Event, systems: &Systems) -> api::ContextResources {
@@ -104,9 +91,11 @@ pub fn resources(event: &Event, systems: &Systems) -> api::ContextResources {
 /// One item for each of the entry's values, so that none is lost.
 pub fn items(entry: &Entry) -> Vec<api::ContextItem> {
     let members = entry.json.view().object().unwrap_or_default();
-    let key = String::from(members.string("key").unwrap_or_default());
-    let item =
-        |name: &str, json: &str| api::ContextItem { key: key.clone(), json: json.into(), value_name: name.into() };
+    let mut key = String::from(members.string("key").unwrap_or_default());
+    let mut item = |name: &str, json: &str| {
+        let repeated = key.chars().take(MAX_REPEATED_KEY).collect();
+        api::ContextItem { key: std::mem::replace(&mut key, repeated), json: json.into(), value_name: name.into() }
+    };
     let values = members.by_name().into_iter().filter(|(name, _)| *name != "key");
     let items: Vec<_> = values.map(|(name, value)| item(name, value.text())).collect();
     if items.is_empty() { vec![item("", "")] } else { items }

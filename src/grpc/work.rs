@@ -1,18 +1,15 @@
 //! The methods of `WorkService`.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use futures_util::{
-    StreamExt,
-    stream::{self, BoxStream},
-};
-use tonic::{Request, Status};
+use axum::response::Response;
+use futures_util::{StreamExt, stream};
 
 use super::{
-    GrpcEdge,
-    call::{Call, Reply},
-    generated::work_service_server::WorkService,
-    requests, status, views,
+    call::Call,
+    contexts::ContextEncoder,
+    encoded::{Encoded, Framed, field},
+    reply, requests, views,
 };
 use crate::{
     api::{self, work_response::Item},
@@ -25,33 +22,8 @@ use crate::{
 /// A worker that asks for more gets this many.
 const MAX_TASKS: u32 = 1024;
 
-type Tasks = BoxStream<'static, Result<api::WorkResponse, Status>>;
-
-#[tonic::async_trait]
-impl WorkService for GrpcEdge {
-    type WorkStream = Tasks;
-
-    async fn work(&self, request: Request<api::WorkRequest>) -> Reply<Tasks> {
-        let (call, message) = Call::begin(self, "work", request);
-        let outcome = call.stream_tasks(message).await;
-        call.end(outcome)
-    }
-
-    async fn finish_task(&self, request: Request<api::FinishTaskRequest>) -> Reply<api::FinishTaskResponse> {
-        let (mut call, message) = Call::begin(self, "finish_task", request);
-        let outcome = call.finish_task(message).await;
-        call.end(outcome)
-    }
-
-    async fn release_task(&self, request: Request<api::ReleaseTaskRequest>) -> Reply<api::ReleaseTaskResponse> {
-        let (call, message) = Call::begin(self, "release_task", request);
-        let outcome = async { call.work(&message.hub)?.release(TaskId::parse(&message.task_id)?).await }.await;
-        call.end(outcome.map(|()| api::ReleaseTaskResponse {}))
-    }
-}
-
 impl Call<'_> {
-    async fn stream_tasks(&self, request: api::WorkRequest) -> Result<Tasks, Error> {
+    pub async fn stream_tasks(&self, request: api::WorkRequest) -> Result<Response, Error> {
         let work = self.work(&request.hub)?;
         let terms = Terms {
             interest: Interest::parse(&request.group, &request.events)?,
@@ -63,10 +35,16 @@ impl Call<'_> {
             }),
         };
         let (mut offers, hub) = (work.serve_worker(terms).await?, work.hub.clone());
-        Ok(stream::poll_fn(move |context| offers.poll_recv(context)).map(move |it| response(it, &hub)).boxed())
+        let (offers, contexts) =
+            (stream::poll_fn(move |context| offers.poll_recv(context)), self.edge.contexts.clone());
+        Ok(reply::of_many(offers.then(move |offer| response(offer, hub.clone(), contexts.clone()))))
     }
 
-    async fn finish_task(&mut self, request: api::FinishTaskRequest) -> Result<api::FinishTaskResponse, Error> {
+    pub async fn release_task(&self, request: api::ReleaseTaskRequest) -> Result<api::ReleaseTaskResponse, Error> {
+        self.work(&request.hub)?.release(TaskId::parse(&request.task_id)?).await.map(|()| api::ReleaseTaskResponse {})
+    }
+
+    pub async fn finish_task(&mut self, request: api::FinishTaskRequest) -> Result<api::FinishTaskResponse, Error> {
         let (work, id) = (self.work(&request.hub)?, TaskId::parse(&request.task_id)?);
         let has_result = request.findings.len() + request.puts.len() + request.deletes.len() > 0;
         let result = |task: &Task| {
@@ -93,25 +71,28 @@ fn update(task: &Task, result: api::FinishTaskRequest, hub: &Shared) -> Result<p
     requests::read_as(&update, fingerprint.to_uuid(), fingerprint, task.topic.clone(), hub)
 }
 
-fn response(offer: Offer, hub: &Hub) -> Result<api::WorkResponse, Status> {
-    let item = match offer {
+async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>) -> Result<Framed, Error> {
+    let plain = |item| Encoded::of(&api::WorkResponse { item: Some(item) });
+    let message = match offer {
         Offer::Task { id, kind, topic, context } => {
             let kind = match kind {
                 MilestoneKind::Opened => api::TaskKind::Opened,
                 MilestoneKind::Closed => api::TaskKind::Closed,
                 MilestoneKind::Abandoned => api::TaskKind::Abandoned,
             };
-            Item::Task(api::WorkTask {
+            let task = api::WorkTask {
                 id: id.to_string(),
                 kind: kind.into(),
                 topic: topic.to_string(),
-                context: Some(views::context(&context, views::Options::whole(&hub.settings().systems))),
+                context: None,
                 attempt: id.attempt,
-            })
+            };
+            let context = contexts.encode(vec![(context, true)], &hub.settings().systems).await?.pop();
+            Encoded::of(&task).with(field::TASK_CONTEXT, context.unwrap_or_default()).within(field::TASK)
         }
-        Offer::Cancelled(id) => Item::CancelledTaskId(id.to_string()),
-        Offer::Status(link) => Item::Status(views::status(&link, hub.covers_nothing())),
-        Offer::Failed(error) => return Err(status::of(&error)),
+        Offer::Cancelled(id) => plain(Item::CancelledTaskId(id.to_string())),
+        Offer::Status(link) => plain(Item::Status(views::status(&link, hub.covers_nothing()))),
+        Offer::Failed(error) => return Err(error),
     };
-    Ok(api::WorkResponse { item: Some(item) })
+    Ok(message.framed(hub.shared.budget.request()))
 }

@@ -66,11 +66,11 @@ impl HttpEdge {
             Route::Context(topic) => self.get_context(topic, &self.authenticate(head, audit).await?, audit).await,
             Route::Post(topic) => {
                 let grant = self.authenticate(head, audit).await?;
-                let (mut body, mut share) = self.bodies.read(body).await?;
+                let (mut body, mut _share) = self.bodies.read(body).await?;
                 // Some clients put their character set there.
                 let is_compression = |it: &&str| ["gzip", "deflate"].iter().any(|known| it.ends_with(known));
                 if let Some(encoding) = header_text(head, header::CONTENT_ENCODING).filter(is_compression) {
-                    body = self.bodies.inflate(encoding, &body, &mut share)?.into();
+                    (body, _share) = Box::pin(self.bodies.inflate(encoding, body, _share)).await?;
                 }
                 self.post(topic, head, body, &grant, audit).await
             }

@@ -12,6 +12,7 @@ use super::{Audit, HttpEdge, reply, route::endpoint_prefix};
 use crate::{
     fhir::ObjectWriter,
     hub::{Address, Endpoint},
+    large::off_thread,
     protocol::{Access, Error, EventName, Grant, Mode, Request, SubscriptionRequest, Verb, compose, read_json},
 };
 
@@ -32,8 +33,8 @@ impl HttpEdge {
             return Box::pin(self.subscription(&address, request.mode, head, grant, audit)).await;
         }
         audit.action = "publish";
-        let request = Request::read(&read_json(&body)?, &settings.events, settings.rules.profile)?;
-        drop(body);
+        let (limits, profile) = (settings.events, settings.rules.profile);
+        let request = off_thread(body.len(), move || Request::read(&read_json(&body)?, &limits, profile)).await?;
         audit.action = request.event.name.kind();
         let address = address(request.event.topic.clone(), path_topic, grant, audit)?;
         grant.scopes.require(&request.event.name, Access::Write)?;
@@ -90,9 +91,11 @@ impl HttpEdge {
             _ => false,
         };
         let share = self.bodies.budget.reserve(context.size())?;
-        let content = may_see_content.then(|| context.content.iter());
-        let document = compose::current_context(context.opened(), context.version.as_deref(), content);
-        Ok(reply::json_holding(share, document))
+        let document = off_thread(context.size(), move || {
+            let content = may_see_content.then(|| context.content.iter().collect());
+            compose::current_context(context.opened(), context.version.as_deref(), content)
+        });
+        Ok(reply::json_holding(share, document.await))
     }
 }
 

@@ -1,7 +1,7 @@
 //! One event on its way to many subscribers, encoded once for each form in which they take it.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Instant, SystemTime},
 };
 
@@ -19,14 +19,11 @@ pub struct Broadcast {
     pub arrived: SystemTime,
     pub(super) queued: Instant,
     pub(super) size: usize,
-    encodings: Mutex<Vec<(Form, Bytes)>>,
+    /// By the spelling of the event's name.
+    frames: Mutex<Vec<(Arc<str>, Bytes)>>,
+    /// Without content, and with it.
+    messages: [OnceLock<Vec<Bytes>>; 2],
     memory: GaugeShare,
-}
-
-#[derive(PartialEq)]
-enum Form {
-    Frame { spelling: Arc<str> },
-    Protobuf { has_content: bool },
 }
 
 impl Broadcast {
@@ -34,29 +31,31 @@ impl Broadcast {
         let size = applied.event.size();
         let content = applied.context.as_ref().map_or(0, |context| context.content.size());
         let memory = GaugeShare::new(&metrics.queued_bytes, size + content);
-        Arc::new(Self { applied, arrived: env.now, queued: env.instant, size, encodings: Mutex::default(), memory })
+        let (frames, messages) = Default::default();
+        Arc::new(Self { applied, arrived: env.now, queued: env.instant, size, frames, messages, memory })
     }
 
     /// The WebSocket frame for subscribers that spell the event's name this way.
     pub fn frame(&self, spelling: Arc<str>) -> Bytes {
-        let form = Form::Frame { spelling: spelling.clone() };
-        self.encoded(form, || self.applied.event.to_json_named(&spelling).into_bytes())
-    }
-
-    /// The gRPC message, which the first stream to need it encodes.
-    pub fn protobuf(&self, has_content: bool, encode: impl FnOnce() -> Bytes) -> Bytes {
-        self.encoded(Form::Protobuf { has_content }, encode)
-    }
-
-    fn encoded(&self, form: Form, encode: impl FnOnce() -> Bytes) -> Bytes {
-        let mut by_form = self.encodings.lock();
-        if let Some((_, bytes)) = by_form.iter().find(|(known, _)| *known == form) {
-            return bytes.clone();
+        let mut frames = self.frames.lock();
+        if let Some((_, frame)) = frames.iter().find(|(known, _)| *known == spelling) {
+            return frame.clone();
         }
-        // Counted until the last connection has written them, which may be after this is gone.
-        let bytes = encode();
-        let bytes = self.memory.another(bytes.len()).attach_to(bytes);
-        by_form.push((form, bytes.clone()));
-        bytes
+        // Counted until the last connection has written it, which may be after this is gone.
+        let frame = self.applied.event.to_json_named(&spelling).into_bytes();
+        let frame = self.memory.another(frame.len()).attach_to(frame);
+        frames.push((spelling, frame.clone()));
+        frame
+    }
+
+    /// The parts of the gRPC message, which the first stream to need it encodes.
+    pub fn protobuf(&self, has_content: bool) -> &OnceLock<Vec<Bytes>> {
+        let [without, with] = &self.messages;
+        if has_content { with } else { without }
+    }
+
+    /// For a gRPC message.
+    pub fn new_share(&self) -> GaugeShare {
+        self.memory.another(0)
     }
 }

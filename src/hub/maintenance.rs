@@ -12,6 +12,8 @@ use super::{Hub, SessionHandle, SessionKey, shutting_down};
 use crate::protocol::Reason;
 
 const TICK: Duration = Duration::from_millis(500);
+/// A tick lets events pass after so many sessions.
+const SESSIONS_AT_ONCE: usize = 32;
 
 pub async fn run(hub: Weak<Hub>, mut requests: UnboundedReceiver<SessionKey>) {
     let mut ticks = tokio::time::interval(TICK);
@@ -45,13 +47,15 @@ impl Hub {
 
     async fn tick(self: &Arc<Self>) {
         let (memory_is_tight, process) = (self.shared.budget.is_tight(), self.shared.process);
-        for handle in self.sessions() {
+        for (handle, count) in self.sessions().into_iter().zip(1_usize..) {
             handle.tick(memory_is_tight);
             if self.has_due_commands(&handle) || handle.inspect(|live| live.stray_connections(process).count() > 0) {
                 self.start_maintenance(handle.address.key);
             }
             self.release_if_unused(&handle);
-            tokio::task::consume_budget().await;
+            if count.is_multiple_of(SESSIONS_AT_ONCE) {
+                tokio::task::yield_now().await;
+            }
         }
     }
 

@@ -9,6 +9,7 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 
 use crate::{
+    large::off_thread,
     protocol::{Error, EventLimits},
     telemetry::{Budget, GaugeShare},
 };
@@ -27,8 +28,19 @@ impl BodyReader {
         timeout(self.timeout, self.collect(body)).await.map_err(|_| late())?
     }
 
-    /// What `packed` inflates to, within the same limits. `share` grows with it.
-    pub fn inflate(&self, encoding: &str, packed: &[u8], share: &mut GaugeShare) -> Result<Vec<u8>, Error> {
+    /// What `packed` inflates to, within the same limits, and its share.
+    pub async fn inflate(
+        &self,
+        encoding: &str,
+        packed: Bytes,
+        mut share: GaugeShare,
+    ) -> Result<(Bytes, GaugeShare), Error> {
+        let (reader, encoding) = (self.clone(), encoding.to_owned());
+        let most = packed.len().saturating_mul(1000);
+        off_thread(most, move || Ok((reader.inflate_now(&encoding, &packed, &mut share)?.into(), share))).await
+    }
+
+    fn inflate_now(&self, encoding: &str, packed: &[u8], share: &mut GaugeShare) -> Result<Vec<u8>, Error> {
         const STEP: u64 = 64 << 10;
         let mut source: Box<dyn Read> = match encoding.trim().to_ascii_lowercase().as_str() {
             "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(packed)),

@@ -7,7 +7,7 @@ use super::{
     action::{selected, selected_in},
     key_for,
 };
-use crate::fhir::{Json, ObjectWriter, RawJson, Reference, ResourceType, array};
+use crate::fhir::{ArrayWriter, Json, ObjectWriter, RawJson, Reference, ResourceType, array};
 
 pub fn entry(key: &str, member: &str, value: &RawJson) -> RawJson {
     ObjectWriter::default().string("key", key).raw(member, value).finish()
@@ -31,8 +31,9 @@ pub fn select_entries(selection: &[Reference], profile: Profile) -> Vec<RawJson>
 }
 
 pub fn updates_entry(bundle_id: &str, puts: &[Put], deletes: &[Reference]) -> RawJson {
-    let entries = edit_entries(puts, deletes).collect();
-    entry("updates", "resource", &bundle(Some(bundle_id), "transaction", entries))
+    let bytes = puts.iter().map(|it| 128 + it.resource.text().len()).sum::<usize>();
+    let bundle = |it| bundle(it, Some(bundle_id), "transaction").objects("entry", edits(puts, deletes), edit_entry);
+    ObjectWriter::with_capacity(256 + bytes).string("key", "updates").object("resource", bundle).finish()
 }
 
 /// A logout or hibernation must say why. All that is known is that a service began it.
@@ -48,24 +49,24 @@ pub fn no_context() -> RawJson {
 }
 
 /// The answer to get-context. `content` is `None` for a caller that may not see it.
-pub fn current_context<'a>(
-    opened: &Event,
-    version: Option<&str>,
-    content: Option<impl Iterator<Item = &'a Put>>,
-) -> RawJson {
-    let entries = opened.entries().iter().filter(|entry| entry.key != "content").map(|entry| entry.json.clone());
-    ObjectWriter::default()
+pub fn current_context(opened: &Event, version: Option<&str>, content: Option<Vec<&Put>>) -> RawJson {
+    let bytes = content.iter().flatten().map(|it| 64 + it.resource.text().len()).sum::<usize>();
+    let resource = |entry: ObjectWriter, put: &&Put| {
+        entry.optional("fullUrl", put.full_url.as_deref()).raw("resource", &put.resource)
+    };
+    let content_entry = |entry: ObjectWriter, puts: &Vec<&Put>| {
+        let bundle = |it| bundle(it, None, "collection").objects("entry", puts, resource);
+        entry.string("key", "content").object("resource", bundle)
+    };
+    let entries = opened.entries().iter().filter(|entry| entry.key != "content").map(|entry| entry.json.view());
+    ObjectWriter::with_capacity(opened.size() + bytes)
         .optional("context.type", opened.action().anchor().map(Reference::type_name))
         .optional("context.versionId", version)
-        .raw("context", &array(entries.chain(content.map(content_entry))))
+        .array("context", |items| match (entries.fold(items, ArrayWriter::json), &content) {
+            (items, Some(puts)) => items.object(|entry| content_entry(entry, puts)),
+            (items, None) => items,
+        })
         .finish()
-}
-
-fn content_entry<'a>(content: impl Iterator<Item = &'a Put>) -> RawJson {
-    let entries = content.map(|put| {
-        ObjectWriter::default().optional("fullUrl", put.full_url.as_deref()).raw("resource", &put.resource).finish()
-    });
-    entry("content", "resource", &bundle(None, "collection", entries.collect()))
 }
 
 /// The update with more entries in its Bundle.
@@ -73,9 +74,12 @@ pub fn append_edits(update: &Event, puts: &[Put], deletes: &[Reference]) -> Resu
     amend(update, Update::key_among(update.entries()), |entry| {
         let members = entry.json.view().object()?;
         let bundle = members.object("resource")?;
-        let entries = array(bundle.items("entry").map(Json::to_raw).chain(edit_entries(puts, deletes)));
-        let bundle = ObjectWriter::without(&bundle, &["entry"]).raw("entry", &entries).finish();
-        Some(ObjectWriter::without(&members, &["resource"]).raw("resource", &bundle).finish())
+        let entries = |items: ArrayWriter| {
+            let items = bundle.items("entry").fold(items, ArrayWriter::json);
+            edits(puts, deletes).fold(items, |items, edit| items.object(|entry| edit_entry(entry, edit)))
+        };
+        let bundle = |it: ObjectWriter| it.members_except(&bundle, &["entry"]).array("entry", entries);
+        Some(ObjectWriter::without(&members, &["resource"]).object("resource", bundle).finish())
     })
 }
 
@@ -121,20 +125,21 @@ fn amend(event: &Event, key: &str, replace: impl Fn(&Entry) -> Option<RawJson>) 
     event.with_context(array(entries.filter_map(|it| if it.key == key { replace(it) } else { Some(it.json.clone()) })))
 }
 
-fn edit_entries(puts: &[Put], deletes: &[Reference]) -> impl Iterator<Item = RawJson> {
-    puts.iter().map(put_entry).chain(deletes.iter().map(|it| bundle_entry("DELETE", it, Some(it.as_str())).finish()))
+/// What each is about, and the resource unless it is deleted.
+fn edits<'a>(puts: &'a [Put], deletes: &'a [Reference]) -> impl Iterator<Item = (&'a Reference, Option<&'a Put>)> {
+    puts.iter().map(|put| (&put.reference, Some(put))).chain(deletes.iter().map(|it| (it, None)))
 }
 
-fn put_entry(put: &Put) -> RawJson {
-    bundle_entry("PUT", &put.reference, put.full_url.as_deref()).raw("resource", &put.resource).finish()
+fn edit_entry(entry: ObjectWriter, (reference, put): (&Reference, Option<&Put>)) -> ObjectWriter {
+    let request = |method| move |it: ObjectWriter| it.string("method", method).string("url", reference.as_str());
+    match put {
+        Some(Put { full_url, resource, .. }) => {
+            entry.optional("fullUrl", full_url.as_deref()).object("request", request("PUT")).raw("resource", resource)
+        }
+        None => entry.string("fullUrl", reference.as_str()).object("request", request("DELETE")),
+    }
 }
 
-fn bundle_entry(method: &str, reference: &Reference, full_url: Option<&str>) -> ObjectWriter {
-    let request = ObjectWriter::default().string("method", method).string("url", reference.as_str());
-    ObjectWriter::default().optional("fullUrl", full_url).raw("request", &request.finish())
-}
-
-fn bundle(id: Option<&str>, bundle_type: &str, entries: Vec<RawJson>) -> RawJson {
-    let bundle = ObjectWriter::default().string("resourceType", "Bundle").optional("id", id);
-    bundle.string("type", bundle_type).list("entry", entries).finish()
+fn bundle(writer: ObjectWriter, id: Option<&str>, bundle_type: &str) -> ObjectWriter {
+    writer.string("resourceType", "Bundle").optional("id", id).string("type", bundle_type)
 }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::{Entry, Event, EventName, Put, Verb};
+use super::{Entry, Event, EventLimits, EventName, Put, Verb};
 use crate::fhir::{Object, Outline, RawJson, Reference, ResourceType, array};
 
 /// What a hub says is open.
@@ -62,7 +62,9 @@ impl Fetched {
         stated_type: &str,
         open: impl Fn(EventName, RawJson) -> Option<Event>,
     ) -> Option<Self> {
-        let entries = Entry::read_all(&json.share(members.get("context")?)).ok()?;
+        let context = members.get("context")?;
+        EventLimits { bundle_entries: 0, ..EventLimits::NONE }.check_context_entries(context).ok()?;
+        let entries = Entry::read_all(&json.share(context)).ok()?;
         let (content, opened): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.key == "content");
         let name = EventName::Anchored(ResourceType::named(stated_type.trim())?, Verb::Open);
         let mut opened = open(name, array(opened.into_iter().map(|entry| entry.json)))?;

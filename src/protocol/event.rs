@@ -201,7 +201,7 @@ impl Payload {
         unknown: Unknown,
         limits: &EventLimits,
     ) -> Result<Arc<Self>, Error> {
-        limits.check_list(context.one_or_many().count())?;
+        limits.check_context_entries(context)?;
         let entries = Entry::read_all_in(document, context);
         let entries = if matches!(name, EventName::Anchored(..)) { entries? } else { entries.unwrap_or_default() };
         let action = Action::read(name, &entries, context, limits)?;

@@ -1,7 +1,7 @@
 //! The limits of one event. Each count is checked before anything is built from what it counts.
 
 use super::{Error, Reason};
-use crate::fhir::Outline;
+use crate::fhir::{Json, Outline};
 
 /// A member takes many times its text while its object is being read.
 const MAX_MEMBERS: usize = 65_536;
@@ -34,7 +34,7 @@ impl EventLimits {
 
     /// Checks an event by its context array, which lies two levels down.
     pub fn check_context(&self, context: &Outline) -> Result<(), Error> {
-        self.check_part(context, 2)
+        self.check_part(context, 2).and_then(|()| self.check_context_entries(context.view()))
     }
 
     pub fn check_part(&self, part: &Outline, levels_above: usize) -> Result<(), Error> {
@@ -42,11 +42,25 @@ impl EventLimits {
             Err(self.too_large())
         } else if levels_above + part.shape.depth > self.depth {
             Err(Reason::TooLarge.because(format!("an event's JSON may nest at most {} levels deep", self.depth)))
-        } else if part.shape.members > MAX_MEMBERS {
-            Err(Reason::TooLarge.because(format!("an object in an event may have at most {MAX_MEMBERS} members")))
         } else {
-            Ok(())
+            check_members(part)
         }
+    }
+
+    /// Checks a context array. Each member of its entries becomes a message for gRPC streams.
+    pub fn check_context_entries(&self, context: Json<'_>) -> Result<(), Error> {
+        self.check_list(context.one_or_many().count())?;
+        let members = || context.one_or_many().filter_map(Json::object).map(|it| it.members().count()).sum::<usize>();
+        if context.text().len() < 4 * MAX_MEMBERS || members() <= MAX_MEMBERS.max(self.bundle_entries.saturating_mul(4))
+        {
+            return Ok(());
+        }
+        Err(Reason::TooLarge.because(format!("the entries of a context may have at most {MAX_MEMBERS} members in all")))
+    }
+
+    /// What a gRPC request may take once it is decoded, beyond its text.
+    pub fn max_decoded_bytes(&self) -> usize {
+        self.bytes.saturating_mul(4).max(self.bundle_entries.saturating_mul(1024)).max(32 << 20)
     }
 
     pub fn check_entries(&self, count: usize) -> Result<(), Error> {
@@ -65,4 +79,12 @@ impl EventLimits {
         }
         Err(Reason::TooLarge.because(format!("an event's context may have at most {max} entries, and select as many")))
     }
+}
+
+/// Comes before any object of the document is read.
+pub fn check_members(document: &Outline) -> Result<(), Error> {
+    if document.shape.members <= MAX_MEMBERS {
+        return Ok(());
+    }
+    Err(Reason::TooLarge.because(format!("an object in an event may have at most {MAX_MEMBERS} members")))
 }

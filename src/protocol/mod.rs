@@ -23,7 +23,7 @@ pub use context::{Entry, key_for};
 pub use current::{Current, Fetched, NoEvidence};
 pub use error::{Error, Reason};
 pub use event::Event;
-pub use limits::EventLimits;
+pub use limits::{EventLimits, check_members};
 pub use name::{EventFilter, EventName, Verb};
 pub use notice::Notice;
 pub use request::{Findings, Fingerprint, NewFinding, Origin, Request, RetryKey, read_json};

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128, xxh3_128_with_seed};
 
 use super::{
-    Action, Edit, Error, Event, EventLimits, EventName, Profile, SyncError, Target, Verb, ensure_distinct,
-    event::Members, text,
+    Action, Edit, Error, Event, EventLimits, EventName, Profile, SyncError, Target, Verb, check_members,
+    ensure_distinct, event::Members, text,
 };
 use crate::fhir::{Json, Object, Outline, Reference, ResourceType, finding::Finding};
 
 /// Reads a body as JSON, whatever its content type says.
 pub fn read_json(body: &[u8]) -> Result<Outline, Error> {
     let outline = Outline::parse_with_digests(&text::decode_text(body)?);
-    outline.map_err(|error| Error::invalid(format!("the body is not valid JSON: {error}")))
+    let outline = outline.map_err(|error| Error::invalid(format!("the body is not valid JSON: {error}")))?;
+    check_members(&outline).map(|()| outline)
 }
 
 /// Tells a retry from a new request.

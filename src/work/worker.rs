@@ -114,7 +114,9 @@ impl Work {
             queues.rotate_left(1);
             match self.store.take(queues).await {
                 Ok(Some(claim)) => {
-                    drop(self.tasks.spawn(self.clone().keep_in_custody(claim, Seat { room, slot, timeout })))
+                    self.tasks.spawn(self.clone().keep_in_custody(claim, Seat { room, slot, timeout }));
+                    // This task is on its way before the next is asked for.
+                    tokio::task::yield_now().await;
                 }
                 Ok(None) => {}
                 Err(error) => return error,

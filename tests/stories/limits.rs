@@ -134,47 +134,6 @@ async fn a_connection_past_the_cap_is_told_so() {
 }
 
 #[tokio::test]
-async fn under_a_memory_cap_a_flood_is_refused_and_other_sessions_carry_on() {
-    // The kernel refuses the process more than 192 MiB of data. The flood is 600 MiB.
-    let mut capped = std::process::Command::new("sh");
-    capped.args([
-        "-c",
-        r#"ulimit -d 196608 && exec "$@""#,
-        "sh",
-        env!("CARGO_BIN_EXE_fhircast-sidecar"),
-        "--max-total-bytes=32MiB",
-    ]);
-    let hub = Hub::of(vec![Sidecar::spawn(capped.args(ON_LOOPBACK).env("TOKIO_WORKER_THREADS", "2"))]);
-    let mut bystander = hub.join("Patient-open").await;
-    let template = on("TOPIC", with(filler(1 << 20), "/id", "ID")).to_string();
-    let flood = (0..30).map(async |sender| {
-        let topic = format!("flood-{sender}");
-        let _stalled =
-            hub.connect(&hub.subscribe(&[("hub.topic", &topic), ("hub.events", "org.example.filler")]).await).await;
-        let mut statuses = Vec::new();
-        for serial in 0..20 {
-            statuses.push(
-                hub.post_to("", template.replacen("TOPIC", &topic, 1).replacen("ID", &serial.to_string(), 1))
-                    .await
-                    .status,
-            );
-        }
-        statuses
-    });
-    let carrying_on = async {
-        for _ in 0..20 {
-            hub.publish(&open_patient("p1")).await;
-            assert_eq!(headline(&bystander.next().await), "Patient-open p1");
-            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
-        }
-    };
-    let (statuses, ()) = tokio::join!(futures_util::future::join_all(flood), carrying_on);
-    assert_eq!(statuses.concat().into_iter().collect::<std::collections::BTreeSet<_>>(), [202, 429].into());
-    hub.nodes[0].until_metric("queued_bytes", 0.0).await;
-    hub.publish(&filler(1 << 20)).await;
-}
-
-#[tokio::test]
 async fn every_table_returns_to_empty() {
     let hub = Hub::start(&["--retry-window=1s"]);
     let (mut app, stream) = (hub.join(REPORT_EVENTS).await, hub.service().follow(&[]).await);

@@ -48,6 +48,8 @@ async fn pull(
     for _ in queues {
         let message = tokio::time::timeout(PULL_TIME + REQUEST_TIMEOUT / 3, replies.next()).await;
         let message = message.ok().flatten().ok_or_else(|| failed("a queue does not answer"))?;
+        // Nothing else is on its way.
+        replies.messages.take_if(|_| queues.len() == 1);
         match message.status {
             None | Some(StatusCode::OK) => return Ok(NatsClaim::of(message, queues).map(|it| Box::new(it) as _)),
             Some(StatusCode::NOT_FOUND | StatusCode::TIMEOUT) => {}

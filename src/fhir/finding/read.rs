@@ -5,6 +5,10 @@ use std::{borrow::Cow, collections::HashMap};
 use super::{Coding, Concept, Decimal, Finding, Measurement, Value, codes::TRACKING_IDENTIFIER};
 use crate::fhir::{Json, Object, RawJson, Reference};
 
+/// A larger Observation is not typed, and a longer resource is not followed: each value takes some 200 bytes.
+const MAX_VALUES: usize = 65_536;
+const MAX_FOLLOWED_BYTES: usize = 512 << 10;
+
 /// Finds a resource by its `Type/id` or its `fullUrl`.
 type Lookup<'a> = &'a dyn Fn(&str) -> Option<&'a RawJson>;
 
@@ -22,10 +26,10 @@ impl<'a> Reader<'a> {
         Self { lookup, allowance: 2 * bytes + (1 << 20), study_uids: HashMap::new() }
     }
 
-    /// `None` for an Observation that is shared by reference.
+    /// `None` for an Observation that is shared by reference, or is too large.
     pub fn finding(&mut self, observation: &RawJson) -> Option<Finding> {
         let outline = observation.outline();
-        let members = outline.view().object()?;
+        let members = Some(outline.view()).filter(|_| outline.shape.values <= MAX_VALUES)?.object()?;
         members
             .members()
             .find(|(name, value)| !["resourceType", "id", "fullUrl"].contains(name) && !value.is_null())?;
@@ -58,7 +62,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn fetch(&mut self, name: &str) -> Option<Object<'a>> {
-        let resource = (self.lookup)(name)?;
+        let resource = (self.lookup)(name).filter(|it| it.text().len() <= MAX_FOLLOWED_BYTES)?;
         self.allowance = self.allowance.checked_sub(resource.text().len())?;
         resource.view().object()
     }

@@ -4,7 +4,7 @@ mod given;
 mod shown;
 
 pub use given::read;
-pub use shown::findings_of;
+pub use shown::with_findings;
 
 use crate::{api::MeasurementType, fhir::finding::Quantity};
 

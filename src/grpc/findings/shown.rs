@@ -12,8 +12,8 @@ use crate::{
     protocol::{Event, Put},
 };
 
-/// One for each of `puts`. They may name one another, and the resources of their context's `open`.
-pub fn findings_of(puts: &[&Put], open: Option<&Event>) -> Vec<Option<api::Finding>> {
+/// Visits each of `puts`. They may name one another, and the resources of their context's `open`.
+pub fn with_findings(puts: &[&Put], open: Option<&Event>, mut visit: impl FnMut(&Put, Option<api::Finding>)) {
     let is_an_observation = |put: &Put| put.reference.is_a(ResourceType::OBSERVATION);
     let opened = open.into_iter().flat_map(Event::entries);
     let opened = opened.filter_map(|it| Some((it.target.as_ref()?.as_str(), it.resource.as_ref()?)));
@@ -24,7 +24,9 @@ pub fn findings_of(puts: &[&Put], open: Option<&Event>) -> Vec<Option<api::Findi
     let named: HashMap<&str, &RawJson> = by_url.chain(by_name).chain(opened).collect();
     let lookup = |name: &str| named.get(name).copied();
     let mut reader = Reader::new(&lookup, puts.iter().map(|it| it.resource.text().len()).sum());
-    puts.iter().map(|put| is_an_observation(put).then(|| reader.finding(&put.resource))?.map(finding)).collect()
+    for put in puts {
+        visit(put, is_an_observation(put).then(|| reader.finding(&put.resource)).flatten().map(finding));
+    }
 }
 
 fn finding(

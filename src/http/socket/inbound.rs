@@ -6,13 +6,13 @@ use super::Socket;
 use crate::{
     fhir::{Object, Outline},
     http::Audit,
+    large::off_thread,
     protocol::{Access, Error, EventName, Reason, Request, SyncError, frame::Acknowledgement, read_json},
 };
 
 impl Socket {
     pub async fn receive(&mut self, frame: Bytes) {
-        let Ok(json) = read_json(&frame) else { return };
-        drop(frame);
+        let Ok(json) = off_thread(frame.len(), move || read_json(&frame)).await else { return };
         let members = json.view().object().unwrap_or_default();
         if members.object("event").is_some() {
             Box::pin(self.publish(&json, &members)).await;

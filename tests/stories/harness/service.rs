@@ -101,12 +101,48 @@ impl Service {
         soon(self.raw().list_sessions(request)).await.unwrap().into_inner().sessions
     }
 
-    fn request<T>(&self, message: T) -> tonic::Request<T> {
+    /// Calls a method such as `WorkService/Work` with an encoded message, and reads its first reply.
+    pub async fn call_with_bytes(&self, method: &str, message: Vec<u8>) -> Result<(), Status> {
+        let (mut client, path) = (tonic::client::Grpc::new(self.channel.clone()), format!("/fhircast.v1.{method}"));
+        client.ready().await.unwrap();
+        let codec = tonic_prost::ProstCodec::<Verbatim, ()>::default();
+        let call = client.server_streaming(self.request(Verbatim(message)), path.parse().unwrap(), codec);
+        soon(soon(call).await?.into_inner().message()).await.map(drop)
+    }
+
+    pub fn request<T>(&self, message: T) -> tonic::Request<T> {
         let mut request = tonic::Request::new(message);
         if let Some(authorization) = &self.authorization {
             request.metadata_mut().insert("authorization", authorization.parse().unwrap());
         }
         request
+    }
+}
+
+/// A message that is encoded already.
+struct Verbatim(Vec<u8>);
+
+impl prost::Message for Verbatim {
+    fn encode_raw(&self, buffer: &mut impl bytes::BufMut) {
+        buffer.put_slice(&self.0);
+    }
+
+    fn encoded_len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    fn merge_field(
+        &mut self,
+        number: u32,
+        wire_type: prost::encoding::WireType,
+        buffer: &mut impl bytes::Buf,
+        context: prost::encoding::DecodeContext,
+    ) -> Result<(), prost::DecodeError> {
+        prost::encoding::skip_field(wire_type, number, buffer, context)
     }
 }
 

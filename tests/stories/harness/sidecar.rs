@@ -70,7 +70,15 @@ impl Sidecar {
 
     pub fn spawn(command: &mut Command) -> Self {
         let log = NamedTempFile::new().unwrap();
-        let mut child = command.stdout(Stdio::piped()).stderr(log.reopen().unwrap()).spawn().unwrap();
+        Self::launch(command.stderr(log.reopen().unwrap()), log)
+    }
+
+    pub fn spawn_logging_to(command: &mut Command, log: Stdio) -> Self {
+        Self::launch(command.stderr(log), NamedTempFile::new().unwrap())
+    }
+
+    fn launch(command: &mut Command, log: NamedTempFile) -> Self {
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let printed = BufReader::new(child.stdout.take().unwrap());
         let mut sidecar =
             Self { url: String::new(), grpc: String::new(), admin: String::new(), process: Process(child), log };
