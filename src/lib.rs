@@ -24,6 +24,7 @@
 mod admin;
 pub mod api;
 mod auth;
+mod check_hub;
 mod cluster;
 mod config;
 mod delivery;
@@ -33,8 +34,10 @@ mod files;
 #[doc(hidden)]
 pub mod fuzzing;
 mod grpc;
+mod history;
 mod http;
 mod hub;
+mod inspector;
 mod large;
 mod net;
 mod protocol;
@@ -44,5 +47,7 @@ mod telemetry;
 mod upstream;
 mod work;
 
+#[doc(hidden)]
+pub use check_hub::check_hub;
 pub use config::{Settings, SettingsError};
 pub use server::Server;

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
-use axum::response::IntoResponse;
+use axum::{Router, response::IntoResponse};
 use futures_util::{Stream, StreamExt, future::join_all};
 use tokio::{
     sync::watch,
@@ -19,6 +19,7 @@ use crate::{
     grpc::{self, ContextEncoder, GrpcEdge, Health},
     http::{self, HttpEdge},
     hub::{Hub, Memory, Order},
+    inspector,
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
     telemetry::{Budget, Metrics, flush_log},
     upstream::Upstream,
@@ -30,6 +31,7 @@ pub struct Server {
     hub_url: Option<String>,
     grpc_address: String,
     admin_url: String,
+    inspector_url: Option<String>,
     hubs: Vec<Arc<Work>>,
     stop_work: CancellationToken,
     readiness: Arc<Readiness>,
@@ -66,6 +68,10 @@ impl Server {
         };
         let grpc_listener = bind("--grpc-addr", &settings.grpc).await?;
         let admin_listener = bind("--admin-addr", &settings.admin).await?;
+        let inspector_listener = match &settings.inspector {
+            Some(inspector) => Some(bind("--inspector-addr", inspector).await?),
+            None => None,
+        };
 
         let metrics = Arc::new(Metrics::default());
         let budget = Budget::new(settings.max_total_bytes, metrics.clone());
@@ -148,17 +154,12 @@ impl Server {
             Site { router, refuse, protocol: Protocol::Http2, tls: settings.grpc.tls, limits, drain: drain.clone() };
         tokio::spawn(site.serve(grpc_listener));
 
-        // Probes are answered until the very end, and whatever the other listeners' cap is.
-        let admin_url = url(&admin_listener.address, false);
-        let site = Site {
-            router: admin::router(metrics, readiness.blocker.subscribe()),
-            refuse: Box::new(|_, error| (error.reason.http_status(), error.message).into_response()),
-            protocol: Protocol::Http1,
-            tls: None,
-            limits: ConnectionLimits { max_connections: 256, ..limits },
-            drain: admin_drain.clone(),
-        };
-        tokio::spawn(site.serve(admin_listener));
+        // Probes are answered until the very end.
+        let admin_url =
+            serve_plainly(admin::router(metrics, readiness.blocker.subscribe()), admin_listener, limits, &admin_drain);
+        let inspected = hubs.iter().map(|(name, work)| (name.clone(), work.hub.clone())).collect();
+        let inspector_url =
+            inspector_listener.map(|it| serve_plainly(inspector::router(inspected), it, limits, &drain));
 
         if let Some(path) = settings.config_file {
             tokio::spawn(drain.stop.clone().run_until_cancelled_owned(files::warn_once_changed(path)));
@@ -167,6 +168,7 @@ impl Server {
             hub_url,
             grpc_address,
             admin_url,
+            inspector_url,
             hubs: hubs.into_values().collect(),
             readiness,
             shutdown_timeout: settings.shutdown_timeout,
@@ -191,6 +193,11 @@ impl Server {
         &self.admin_url
     }
 
+    /// The inspector's page, if `--inspector-addr` is set.
+    pub fn inspector_url(&self) -> Option<&str> {
+        self.inspector_url.as_deref()
+    }
+
     /// Finishes the calls in flight, flushes and closes every connection, and leaves upstream hubs.
     /// It returns within `--shutdown-timeout`, whatever clients do.
     pub async fn shut_down(self) {
@@ -205,6 +212,21 @@ impl Server {
         let _ = timeout_at(after(9), join_all(self.hubs.iter().map(|it| it.close()))).await;
         flush_log();
     }
+}
+
+/// Serves a page for operators, whatever the other listeners' cap is. Returns its URL.
+fn serve_plainly(router: Router, listener: Listener, limits: ConnectionLimits, drain: &Drain) -> String {
+    let url = url(&listener.address, false);
+    let site = Site {
+        router,
+        refuse: Box::new(|_, error| (error.reason.http_status(), error.message).into_response()),
+        protocol: Protocol::Http1,
+        tls: None,
+        limits: ConnectionLimits { max_connections: 256, ..limits },
+        drain: drain.clone(),
+    };
+    tokio::spawn(site.serve(listener));
+    url
 }
 
 async fn bind(flag: &str, settings: &ListenerSettings) -> io::Result<Listener> {

@@ -10,7 +10,7 @@
 //! - [`client`], [`setup`] and [`connection`]: reaching NATS, and seeing that the stream is fit.
 //! - [`cursor`]: how far one session has been read, with its [`backlog`] of records that could go.
 //! - [`log`]: one session's commits and catching up. [`compaction`] keeps its storage bounded.
-//! - [`maintenance`], [`polling`], [`discovery`], [`directory`] and [`peers`]: what serves all sessions.
+//! - [`maintenance`], [`polling`], [`discovery`], [`directory`], [`histories`] and [`peers`]: what serves all sessions.
 //!
 //! Apart from those, [`work`] stores the work groups.
 
@@ -22,6 +22,7 @@ mod connection;
 mod cursor;
 mod directory;
 mod discovery;
+mod histories;
 mod log;
 mod login;
 mod maintenance;
@@ -55,6 +56,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub use work::NatsStore;
 
 use crate::{
+    history::Entry,
     hub::{Hub, Interest, Order, Outcome, SessionHandle, SessionKey},
     protocol::Error,
     session::{Answer, Command},
@@ -157,6 +159,10 @@ impl Order for Cluster {
 
     fn stored_topics<'a>(&'a self, after: &'a str, count: usize) -> Option<Outcome<'a, Vec<Arc<str>>>> {
         Some(Box::pin(self.topics_after(after, count)))
+    }
+
+    fn history_elsewhere(&self, key: SessionKey) -> Outcome<'_, Vec<Entry>> {
+        Box::pin(self.ask_for_history(key))
     }
 
     fn release(&self, handle: &SessionHandle, unused_for: Duration) -> bool {

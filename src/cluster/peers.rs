@@ -29,6 +29,12 @@ struct Peer {
     leftovers: Vec<SessionKey>,
 }
 
+impl Peers {
+    pub fn processes(&self) -> Vec<u64> {
+        self.0.lock().keys().copied().collect()
+    }
+}
+
 impl Cluster {
     /// Whether a replica has been silent for the whole window, all of which we could have heard it in.
     pub(super) fn is_gone(&self, process: u64, nats: &Connection) -> bool {
@@ -76,10 +82,11 @@ impl Cluster {
         let mut words = first_line.split(' ');
         let process = words.next()?.parse().ok().filter(|it| *it != ourselves)?;
         let keys: Vec<_> = words.filter_map(SessionKey::parse).collect();
-        let mut signals = [Signal::Alive, Signal::Yield, Signal::Adopt, Signal::Unstored].into_iter();
+        let mut signals = [Signal::Alive, Signal::Yield, Signal::Adopt, Signal::Unstored, Signal::History].into_iter();
         match signals.find(|it| *message.subject == it.subject(store))? {
             Signal::Alive => drop(self.peers.0.lock().insert(process, Peer { heard: Instant::now(), leftovers: keys })),
             Signal::Yield => self.logs.get(keys.first()?)?.hold_back(),
+            Signal::History => self.answer_with_history(*keys.first()?, message.reply.clone()?, store)?,
             Signal::Adopt => self.adopt(keys),
             Signal::Unstored => self.logs.get(keys.first()?).map(|it| it.clone())?.hear_unstored(rest)?,
         }

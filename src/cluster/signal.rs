@@ -17,6 +17,8 @@ pub enum Signal {
     Adopt,
     /// NATS had no room for this session's SyncError, which follows on a second line.
     Unstored,
+    /// The sender asks what each replica remembers of this session.
+    History,
 }
 
 impl Signal {
@@ -26,6 +28,7 @@ impl Signal {
             Self::Yield => "all.yield",
             Self::Adopt => "one.adopt",
             Self::Unstored => "all.unstored",
+            Self::History => "all.history",
         };
         Kind::Peers.subject(&store.prefix, name)
     }

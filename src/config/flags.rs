@@ -13,6 +13,10 @@ use crate::{
 };
 
 const AFTER_HELP: &str = "\
+Commands, which take the same flags:
+  demo       Start a hub with the inspector, and play a reading session on it
+  check-hub  Check the hub of --upstream against FHIRcast; --format json is for scripts
+
 Each flag is also a variable (--http-addr is FHIRCAST_HTTP_ADDR) and a key in the file of --config (http-addr).
 A flag beats its variable, which beats the file.
 Times are written as 500ms, 10s, 5m or 2h, and sizes as 65536, 64KiB or 8MiB.";
@@ -21,7 +25,7 @@ Times are written as 500ms, 10s, 5m or 2h, and sizes as 65536, 64KiB or 8MiB.";
 ///
 /// With no flags it is a hub on loopback: FHIRcast at http://127.0.0.1:8080/fhircast, gRPC at 127.0.0.1:50051.
 #[derive(Parser)]
-#[command(version, after_help = AFTER_HELP, max_term_width = 120)]
+#[command(version, override_usage = "fhircast-sidecar [demo | check-hub] [OPTIONS]", after_help = AFTER_HELP, max_term_width = 120)]
 pub struct Flags {
     /// A TOML file of settings
     #[arg(long, value_name = "FILE")]
@@ -56,6 +60,9 @@ pub struct Listeners {
     /// Where /livez, /readyz and /metrics are served
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464")]
     pub admin_addr: BindAddress,
+    /// Where a page shows sessions as they happen, patients included; loopback only, and off by default
+    #[arg(long, value_name = "ADDR")]
+    pub inspector_addr: Option<BindAddress>,
     /// The path of hub.url on the FHIRcast listener
     #[arg(long, value_name = "PATH", default_value = "/fhircast", value_parser = values::base_path)]
     pub base_path: String,

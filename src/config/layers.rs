@@ -149,7 +149,7 @@ impl Given {
             match culprit.starts_with('-') {
                 true => problems.add(&culprit, &format!("is not a flag{hint}")),
                 // It may be a secret that lost its flag.
-                false => problems.add("an argument", "has no flag before it"),
+                false => problems.add("an argument", "has no flag before it, and is not the command demo or check-hub"),
             }
             let Some(index) = index else { return Self::default() };
             let has_value = culprit.starts_with('-')

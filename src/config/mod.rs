@@ -34,6 +34,7 @@ pub struct Settings {
     pub(crate) http: Option<ListenerSettings>,
     pub(crate) grpc: ListenerSettings,
     pub(crate) admin: ListenerSettings,
+    pub(crate) inspector: Option<ListenerSettings>,
     pub(crate) fhircast: HttpSettings,
     pub(crate) tokens: Option<TokenSettings>,
     pub(crate) hub: HubSettings,
@@ -69,7 +70,13 @@ pub enum SettingsError {
 impl Settings {
     /// Reads this process's arguments, its `FHIRCAST_` variables and the file of `--config`.
     pub fn from_process() -> Result<Self, SettingsError> {
-        let settings = Self::read(std::env::args_os().skip(1).collect(), &|name| std::env::var_os(name))?;
+        Self::from_process_with(std::env::args_os().skip(1).collect())
+    }
+
+    /// The same with other arguments, for the program's commands.
+    #[doc(hidden)]
+    pub fn from_process_with(arguments: Vec<OsString>) -> Result<Self, SettingsError> {
+        let settings = Self::read(arguments, &|name| std::env::var_os(name))?;
         let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         Ok(Self { stray_variables: layers::stray_variables::<Flags>(names), ..settings })
     }
@@ -133,6 +140,9 @@ impl Settings {
             problems
                 .add("--grpc-addr", "reaches beyond loopback; set --grpc-client-ca, or else --allow-anonymous-grpc");
         }
+        if listeners.inspector_addr.as_ref().is_some_and(|it| !it.is_local()) {
+            problems.add("--inspector-addr", "must be on loopback, since it shows patient data; use a port-forward");
+        }
         if access.grpc_client_ca.is_some() && access.grpc_tls_cert.is_none() {
             problems.add("--grpc-client-ca", "needs --grpc-tls-cert and --grpc-tls-key");
         }
@@ -152,6 +162,7 @@ impl Settings {
             http: serves_a_hub.then(|| listener("--http-tls-cert", &listeners.http_addr, http_files)),
             grpc: listener("--grpc-tls-cert", &listeners.grpc_addr, grpc_files),
             admin: listener("--admin-addr", &listeners.admin_addr, None),
+            inspector: listeners.inspector_addr.as_ref().map(|it| listener("--inspector-addr", it, None)),
             fhircast: HttpSettings {
                 base_path: listeners.base_path.clone(),
                 public_url: listeners.public_url.clone(),

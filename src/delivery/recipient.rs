@@ -69,7 +69,8 @@ impl Recipient {
 
     /// An event of the hub's own, for this connection alone.
     pub fn notice(&self, event: Event, view: &View) -> Message {
-        self.message(Arc::new(view.session.applied(view.session.in_time(event))), false)
+        let applied = Applied { is_private: true, ..view.session.applied(view.session.in_time(event)) };
+        self.message(Arc::new(applied), false)
     }
 
     pub fn message(&self, applied: Arc<Applied>, wants_receipt: bool) -> Message {

@@ -14,7 +14,7 @@ use super::{Audit, GrpcEdge, encoded::Encoded, message::Received, method::Method
 use crate::{
     hub::{Address, Hub},
     net::Peer,
-    protocol::{Error, checked_name},
+    protocol::{self, Error, Heading, TRACE_HEADER, checked_name, read_traceparent},
     work::Work,
 };
 
@@ -22,6 +22,8 @@ pub struct Call<'a> {
     pub edge: &'a GrpcEdge,
     pub authorization: Option<Arc<str>>,
     pub audit: Audit,
+    /// Of the session that it is about.
+    hub: Option<&'a Hub>,
 }
 
 pub async fn serve(State(edge): State<Arc<GrpcEdge>>, request: Request) -> Response {
@@ -29,9 +31,12 @@ pub async fn serve(State(edge): State<Arc<GrpcEdge>>, request: Request) -> Respo
     let Some((method, action)) = Method::at(head.uri.path()) else { return Status::unimplemented("").into_http() };
     let authorization = head.headers.get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
     let who = head.extensions.get::<Peer>().map(|peer| peer.name.clone());
-    let mut call = Call { edge: &edge, authorization, audit: Audit { who, ..Audit::new("grpc", action) } };
+    let traceparent = head.headers.get(TRACE_HEADER).and_then(|it| read_traceparent(it.as_bytes()));
+    let audit = Audit { who, traceparent, ..Audit::new("grpc", action) };
+    let mut call = Call { edge: &edge, authorization, audit, hub: None };
     let outcome = call.answer(method, &head, body).await;
     call.audit.record(&edge.metrics, outcome.as_ref().err());
+    call.hub.inspect(|hub| hub.remember(&call.audit, outcome.as_ref().err()));
     outcome.unwrap_or_else(|error| status::of(&error).into_http())
 }
 
@@ -53,6 +58,7 @@ impl<'a> Call<'a> {
             Method::JoinSession => Encoded::of(&Box::pin(self.join(message.decode().await?)).await?),
             Method::LeaveSession => Encoded::of(&Box::pin(self.leave(message.decode().await?)).await?),
             Method::ListSessions => Box::pin(self.list(message.decode().await?)).await?,
+            Method::GetHistory => Encoded::of(&Box::pin(self.get_history(message.decode().await?)).await?),
             Method::FinishTask => Encoded::of(&Box::pin(self.finish_task(message.decode().await?)).await?),
             Method::ReleaseTask => Encoded::of(&Box::pin(self.release_task(message.decode().await?)).await?),
         };
@@ -68,9 +74,21 @@ impl<'a> Call<'a> {
         self.work(name).map(|it| &it.hub)
     }
 
-    pub fn address(&mut self, hub: &Hub, topic: &str) -> Result<Address, Error> {
+    pub fn address(&mut self, hub: &'a Hub, topic: &str) -> Result<Address, Error> {
         let address = Address::new(checked_name("topic", topic.trim())?, hub.credential(self.authorization.clone())?);
-        self.audit.session = Some(address.key);
+        self.enter(hub, &address);
         Ok(address)
+    }
+
+    /// Notes which session the call is about.
+    pub fn enter(&mut self, hub: &'a Hub, address: &Address) {
+        (self.hub, self.audit.session) = (Some(hub), Some(address.key));
+    }
+
+    /// Notes which event the call publishes, and gives that the call's trace context.
+    pub fn note(&mut self, mut request: protocol::Request) -> protocol::Request {
+        self.audit.event = Some(Heading::of(&request.event));
+        request.event.traceparent.clone_from(&self.audit.traceparent);
+        request
     }
 }

@@ -65,6 +65,7 @@ fn envelope(broadcast: &Broadcast, kind: Option<Kind>) -> Encoded {
         name: event.name.to_string(),
         time: Some(stated.unwrap_or(broadcast.arrived).into()),
         current_anchor: views::reference(current.as_ref()),
+        traceparent: event.traceparent.as_deref().unwrap_or_default().into(),
         kind,
     })
 }

@@ -9,6 +9,7 @@ mod encoded;
 mod events;
 mod field;
 mod findings;
+mod history;
 mod message;
 mod method;
 mod publishing;
@@ -27,8 +28,10 @@ use std::{collections::HashMap, sync::Arc};
 
 use axum::{Router, middleware, response::Response, routing::post};
 pub use contexts::ContextEncoder;
+pub use findings::with_findings;
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
+pub use views::resources;
 
 use crate::{
     hub::SessionKey,

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     api,
     large::off_thread,
-    protocol::{Error, Request},
+    protocol::{Error, Heading, Request},
     session::Answer,
 };
 
@@ -64,9 +64,10 @@ impl Call<'_> {
 
     async fn publish(&mut self, message: impl Publishing + 'static) -> Result<(Request, Answer), Error> {
         let (size, message) = (message.encoded_len(), Arc::new(message));
-        let (hub, topic, _) = message.envelope();
+        let (hub, topic, event_id) = message.envelope();
         let hub = self.hub(hub)?;
         let address = self.address(hub, topic)?;
+        self.audit.event = Some(Heading { id: Heading::short(event_id).into(), ..Heading::default() });
         let read = || {
             let (message, topic, hub) = (message.clone(), address.topic.clone(), hub.shared.clone());
             off_thread(size, move || requests::read(&*message, topic, &hub))
@@ -76,6 +77,9 @@ impl Call<'_> {
             request = read().await?;
         }
         drop(message);
-        Ok((request.clone(), hub.publish(&address, request).await?))
+        let request = self.note(request);
+        let answer = hub.publish(&address, request.clone()).await?;
+        self.audit.is_retry = answer.repeated;
+        Ok((request, answer))
     }
 }

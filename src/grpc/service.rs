@@ -9,13 +9,14 @@ use prost::Message;
 use super::{
     call::Call,
     encoded::{Encoded, field},
-    reply, requests,
+    history, reply, requests,
     stream::EventStream,
     views,
 };
 use crate::{
     api::{self, subscribe_request::Target},
     protocol::{Error, EventFilter, Origin, checked_name},
+    session::Terms,
 };
 
 /// A page of sessions ends early past this. Most gRPC clients refuse a message of 4 MiB.
@@ -28,7 +29,12 @@ impl Call<'_> {
         let name = Some(request.subscriber_name.trim()).filter(|it| !it.is_empty());
         let name = name.map(|it| checked_name("subscriber_name", it)).transpose()?;
         let inbox = match &request.target {
-            Some(Target::Topic(topic)) => hub.follow(&self.address(hub, topic)?, name, events).await?,
+            Some(Target::Topic(topic)) => {
+                self.audit.subscriber.clone_from(&name);
+                let terms =
+                    Terms { name, subject: self.audit.who.clone().unwrap_or_default(), ..Terms::anonymous(events) };
+                hub.follow(&self.address(hub, topic)?, terms).await?
+            }
             Some(Target::AllTopics(true)) => hub.follow_all(events).await?,
             _ => return Err(Error::invalid("topic is required, or all_topics set to true")),
         };
@@ -71,6 +77,12 @@ impl Call<'_> {
         let next_page_token = last.map(|it| BASE64_URL_SAFE_NO_PAD.encode(&it.topic)).unwrap_or_default();
         self.edge.bodies.budget.reserve(bytes)?;
         Ok(Encoded::of(&api::ListSessionsResponse { next_page_token, sessions }))
+    }
+
+    pub async fn get_history(&mut self, request: api::GetHistoryRequest) -> Result<api::GetHistoryResponse, Error> {
+        let hub = self.hub(&request.hub)?;
+        let entries = hub.history(&self.address(hub, &request.topic)?).await?;
+        Ok(api::GetHistoryResponse { entries: entries.into_iter().map(history::entry).collect() })
     }
 
     pub async fn join(&mut self, request: api::JoinSessionRequest) -> Result<api::JoinSessionResponse, Error> {

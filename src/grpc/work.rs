@@ -48,8 +48,8 @@ impl Call<'_> {
         let (work, id) = (self.work(&request.hub)?, TaskId::parse(&request.task_id)?);
         let has_result = request.findings.len() + request.puts.len() + request.deletes.len() > 0;
         let result = |task: &Task| {
-            self.audit.session = Some(Address::new(task.topic.clone(), None).key);
-            update(task, request, &work.hub.shared)
+            self.enter(&work.hub, &Address::new(task.topic.clone(), None));
+            update(task, request, &work.hub.shared).map(|update| self.note(update))
         };
         let (outcome, detail) = match work.finish(id, has_result.then_some(result)).await? {
             TaskOutcome::Done => (api::TaskOutcome::Done, String::new()),
@@ -74,7 +74,7 @@ fn update(task: &Task, result: api::FinishTaskRequest, hub: &Shared) -> Result<p
 async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>) -> Result<Framed, Error> {
     let plain = |item| Encoded::of(&api::WorkResponse { item: Some(item) });
     let message = match offer {
-        Offer::Task { id, kind, topic, context } => {
+        Offer::Task { id, kind, topic, context, traceparent } => {
             let kind = match kind {
                 MilestoneKind::Opened => api::TaskKind::Opened,
                 MilestoneKind::Closed => api::TaskKind::Closed,
@@ -86,6 +86,7 @@ async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>) ->
                 topic: topic.to_string(),
                 context: None,
                 attempt: id.attempt,
+                traceparent: traceparent.as_deref().unwrap_or_default().into(),
             };
             let context = contexts.encode(vec![(context, true)], &hub.settings().systems).await?.pop();
             Encoded::of(&task).with(field::TASK_CONTEXT, context.unwrap_or_default()).within(field::TASK)

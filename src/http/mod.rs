@@ -23,7 +23,7 @@ use crate::{
     auth::Authenticator,
     hub::{Hub, SessionKey},
     net::{BodyReader, Drain, Peer},
-    protocol::{Error, Grant, Reason},
+    protocol::{Error, Grant, Reason, TRACE_HEADER, read_traceparent},
     telemetry::Metrics,
 };
 
@@ -80,7 +80,7 @@ impl HttpEdge {
     async fn authenticate(&self, head: &Parts, audit: &mut Audit) -> Result<Grant, Error> {
         let Some(authenticator) = &self.authenticator else {
             cors::require_known_origin(head, &self.settings)?;
-            return Ok(Grant::anonymous());
+            return Ok(Grant { subject: audit.who.clone().unwrap_or_default(), ..Grant::anonymous() });
         };
         let grant = Box::pin(authenticator.grant(header_text(head, header::AUTHORIZATION))).await?;
         audit.who = Some(grant.subject.clone());
@@ -113,6 +113,7 @@ async fn handle(State(edge): State<Arc<HttpEdge>>, request: Request) -> Response
     let (mut head, mut body) = request.into_parts();
     let mut audit = Audit::new("http", "request");
     audit.who = head.extensions.get::<Peer>().map(|peer| peer.name.clone());
+    audit.traceparent = head.headers.get(TRACE_HEADER).and_then(|it| read_traceparent(it.as_bytes()));
     let (error, response) = match Route::of(&head, &edge.settings.base_path) {
         Ok(route) => {
             audit.action = route.action();
@@ -129,6 +130,7 @@ async fn handle(State(edge): State<Arc<HttpEdge>>, request: Request) -> Response
         }
     };
     audit.record(&edge.hub.shared.metrics, error.as_ref());
+    edge.hub.remember(&audit, error.as_ref());
     if error.is_some() && head.method == Method::POST {
         Box::pin(edge.bodies.discard(body)).await;
     }

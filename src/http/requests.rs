@@ -13,7 +13,9 @@ use crate::{
     fhir::ObjectWriter,
     hub::{Address, Endpoint},
     large::off_thread,
-    protocol::{Access, Error, EventName, Grant, Mode, Request, SubscriptionRequest, Verb, compose, read_json},
+    protocol::{
+        Access, Error, EventName, Grant, Heading, Mode, Request, SubscriptionRequest, Verb, compose, read_json,
+    },
 };
 
 impl HttpEdge {
@@ -32,13 +34,38 @@ impl HttpEdge {
             let address = address(request.topic, path_topic, grant, audit)?;
             return Box::pin(self.subscription(&address, request.mode, head, grant, audit)).await;
         }
+        self.publish(path_topic, body, grant, audit).await
+    }
+
+    async fn publish(
+        &self,
+        path_topic: Option<Arc<str>>,
+        body: Bytes,
+        grant: &Grant,
+        audit: &mut Audit,
+    ) -> Result<Response, Error> {
         audit.action = "publish";
-        let (limits, profile) = (settings.events, settings.rules.profile);
-        let request = off_thread(body.len(), move || Request::read(&read_json(&body)?, &limits, profile)).await?;
-        audit.action = request.event.name.kind();
+        let settings = self.hub.settings();
+        let (size, limits, profile) = (body.len(), settings.events, settings.rules.profile);
+        let read = move || {
+            let json = read_json(&body).map_err(|error| Box::new((error, Heading::default())))?;
+            Request::read(&json, &limits, profile)
+                .map_err(|it| Box::new((it, Heading::glean(&json.view().object().unwrap_or_default()))))
+        };
+        let mut request = off_thread(size, read).await.map_err(|unread| {
+            let (error, heading) = *unread;
+            let topic = path_topic.clone().or(Some(heading.topic.clone())).filter(|it| grant.require_topic(it).is_ok());
+            audit.session = topic.filter(|it| !it.is_empty()).map(|it| Address::new(it, None).key);
+            audit.event = Some(heading);
+            error
+        })?;
+        (audit.action, audit.event) = (request.event.name.kind(), Some(Heading::of(&request.event)));
+        request.event.traceparent.clone_from(&audit.traceparent);
         let address = address(request.event.topic.clone(), path_topic, grant, audit)?;
         grant.scopes.require(&request.event.name, Access::Write)?;
-        Ok(reply::accepted(&self.hub.publish(&address, request).await?))
+        let answer = self.hub.publish(&address, request).await?;
+        audit.is_retry = answer.repeated;
+        Ok(reply::accepted(&answer))
     }
 
     async fn subscription(
@@ -49,6 +76,9 @@ impl HttpEdge {
         grant: &Grant,
         audit: &mut Audit,
     ) -> Result<Response, Error> {
+        if let Mode::Subscribe { name, .. } = &mode {
+            audit.subscriber.clone_from(name);
+        }
         let prefix = endpoint_prefix(head, &self.settings)?;
         let known =
             |url: &str| Endpoint::parse(url).filter(|it| it.session == address.key).ok_or_else(Error::unknown_endpoint);

@@ -8,6 +8,7 @@ use std::{
 use super::{Delivery, Hub, SessionGuard, SessionHandle, queue::Queue};
 use crate::{
     delivery::Ending,
+    history::{Answered, Receipt, State},
     protocol::{Error, Reason, Request, SyncError},
     session::{Answer, Channel, Command, ConnectionId, Departure, Subscriber, SubscriberId},
     telemetry::GaugeShare,
@@ -92,6 +93,12 @@ impl SocketConnection {
 
     pub async fn publish(&self, request: Request) -> Result<Answer, Error> {
         self.inbox.hub.commit(&self.handle, Command::Publish(request)).await
+    }
+
+    pub fn note_answer(&self, answered: Answered, state: State, status: u16) {
+        if let Some(receipt) = self.subscription(|subscriber| Receipt::of(subscriber, state, status)) {
+            self.handle.history.note_answer(answered, receipt);
+        }
     }
 
     /// Records that everything up to `position` arrived. If that fails, a close may be sent twice.

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::{Address, Delivery, Shared, new_id, queue::Queue, queues::Queues, rate::Rate};
 use crate::{
     delivery::{self, Connection, Link, LiveSession, Outgoing},
+    history::History,
     protocol::{Error, Reason},
     session::{
         Accepted, Answer, Change, Command, ConnectionId, Decision, Environment, Milestone, MilestoneKind, Session,
@@ -24,6 +25,7 @@ use crate::{
 pub struct SessionHandle {
     pub address: Address,
     pub shared: Arc<Shared>,
+    pub history: Arc<History>,
     /// How many [`SessionGuard`](super::SessionGuard)s it has.
     pub(super) users: AtomicUsize,
     pub(super) last_used: Mutex<Instant>,
@@ -77,6 +79,8 @@ impl SessionHandle {
     /// Sends connections a SyncError that has no place in the session's order.
     pub fn announce(&self, accepted: &Accepted) {
         self.shared.metrics.count_event(&accepted.event.name);
+        let change = [Change::Event(accepted.clone())];
+        self.read(|session| self.remember(Self::entries_of(&change, session, SystemTime::now()), &Vec::new(), session));
         self.deliver(|live, env| live.pass_on(accepted, env));
     }
 
@@ -136,7 +140,7 @@ impl SessionHandle {
 }
 
 impl SessionHandle {
-    pub(super) fn new(address: Address, shared: Arc<Shared>) -> Self {
+    pub(super) fn new(address: Address, shared: Arc<Shared>, history: Arc<History>) -> Self {
         let state = State {
             live: LiveSession::new(
                 Session::new(address.topic.clone(), shared.settings.systems.clone()),
@@ -153,6 +157,7 @@ impl SessionHandle {
         Self {
             address,
             shared,
+            history,
             users,
             last_used,
             maintaining: Default::default(),
@@ -242,11 +247,14 @@ impl SessionHandle {
         for event in changes.iter().filter_map(|change| state.live.session().event_of(change)) {
             self.shared.metrics.count_event(&event.name);
         }
+        let entries = Self::entries_of(changes, state.live.session(), at);
         let outgoing = state.live.apply(changes, at, env);
+        self.remember(entries, &outgoing, state.live.session());
         self.send(state, outgoing, env);
     }
 
     fn send(&self, state: &mut State, outgoing: Outgoing, env: &delivery::Environment) {
+        self.warn_of_private_ones(&outgoing, state.live.session());
         state.queues.send(outgoing, &mut state.live, env, &self.shared.metrics);
         let milestones = state.live.take_milestones();
         self.report(milestones);

@@ -57,6 +57,7 @@ impl Hub {
                 tokio::task::yield_now().await;
             }
         }
+        self.prune_histories().await;
     }
 
     fn start_maintenance(self: &Arc<Self>, key: SessionKey) {

@@ -9,6 +9,7 @@ mod all_topics;
 mod broadcast;
 mod connection;
 mod handle;
+mod histories;
 mod listing;
 mod maintenance;
 mod observer;
@@ -16,6 +17,7 @@ mod order;
 mod queue;
 mod queues;
 mod rate;
+mod recording;
 mod sessions;
 mod subscribing;
 
@@ -44,6 +46,7 @@ use tokio::sync::mpsc;
 use crate::{
     delivery::{self, Timing},
     fhir::{Release, Systems},
+    history::History,
     protocol::{Error, EventFilter, EventLimits, Profile, Reason, Request},
     session::{Answer, Command, ConnectionId, Rules, Session},
     telemetry::{Budget, Metrics},
@@ -107,7 +110,8 @@ pub struct Hub {
     pub shared: Arc<Shared>,
     order: Arc<dyn Order>,
     sessions: DashMap<SessionKey, Arc<SessionHandle>, foldhash::fast::RandomState>,
-    /// The same sessions, for listing them. Only their beginning and end take this lock.
+    histories: DashMap<SessionKey, Arc<History>, foldhash::fast::RandomState>,
+    /// The sessions again, for listing them. Only their beginning and end take this lock.
     in_order: Mutex<listing::InOrder>,
     /// No event takes this lock: each session has its own copy of the list.
     all_topics: Mutex<all_topics::AllTopics>,
@@ -139,6 +143,7 @@ impl Hub {
             shared,
             order,
             sessions: DashMap::default(),
+            histories: DashMap::default(),
             in_order: Mutex::default(),
             all_topics: all_topics::AllTopics::new().into(),
             closed: AtomicBool::new(false),
@@ -187,6 +192,18 @@ impl Hub {
         let handle = self.session(address);
         self.order.catch_up(Interest::Read(&handle)).await?;
         Ok(handle.read(look))
+    }
+
+    /// Like [`Self::read`], but it neither joins a session of an upstream hub nor keeps one joined.
+    pub async fn peek<T>(
+        self: &Arc<Self>,
+        address: &Address,
+        look: impl FnOnce(&Session) -> T,
+    ) -> Result<Option<T>, Error> {
+        if self.settings().is_upstream {
+            return Ok(self.sessions.get(&address.key).map(|it| it.clone()).map(|handle| handle.read(look)));
+        }
+        self.read(address, look).await.map(Some)
     }
 
     async fn commit(&self, handle: &Arc<SessionHandle>, command: Command) -> Result<Answer, Error> {

@@ -11,6 +11,7 @@ use futures_util::future::BoxFuture;
 
 use super::{SessionHandle, SessionKey};
 use crate::{
+    history::Entry,
     protocol::{Error, EventFilter},
     session::{Answer, Command, Session},
 };
@@ -32,6 +33,11 @@ pub trait Order: Send + Sync {
     /// The first of those topics that sort after one. `None` if this process has every session itself.
     fn stored_topics<'a>(&'a self, _after: &'a str, _count: usize) -> Option<Outcome<'a, Vec<Arc<str>>>> {
         None
+    }
+
+    /// What other processes remember of a session.
+    fn history_elsewhere(&self, _: SessionKey) -> Outcome<'_, Vec<Entry>> {
+        Box::pin(ready(Ok(Vec::new())))
     }
 
     /// Whether a session that has been unused for so long may go. On `true` it is gone.

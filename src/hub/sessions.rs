@@ -19,7 +19,8 @@ impl Hub {
     pub fn session(self: &Arc<Self>, address: &Address) -> SessionGuard {
         self.existing_session(address.key).unwrap_or_else(|| {
             let handle = self.sessions.entry(address.key).or_insert_with(|| {
-                let handle = Arc::new(SessionHandle::new(address.clone(), self.shared.clone()));
+                let handle =
+                    Arc::new(SessionHandle::new(address.clone(), self.shared.clone(), self.history_of(address.key)));
                 self.all_topics.lock().add_to(&handle);
                 self.in_order.lock().insert((address.credential.clone(), address.topic.clone()), handle.clone());
                 handle

@@ -77,14 +77,9 @@ impl Hub {
 
     /// Starts a stream with a snapshot and the events after it, in one atomic step.
     /// If the hub is out of reach, the stream says so and starts when it is back.
-    pub async fn follow(
-        self: &Arc<Self>,
-        address: &Address,
-        name: Option<Arc<str>>,
-        events: EventFilter,
-    ) -> Result<Inbox, Error> {
+    pub async fn follow(self: &Arc<Self>, address: &Address, terms: Terms) -> Result<Inbox, Error> {
+        let events = terms.events.clone();
         warn_of_misspellings(&events);
-        let terms = Terms { name, ..Terms::anonymous(events.clone()) };
         let session = self.session(address);
         let handle = Arc::clone(&session);
         let inbox = Inbox::new(self, Channel::Grpc, Some(session));

@@ -3,6 +3,7 @@
 mod body;
 mod client;
 mod drain;
+mod host;
 mod listener;
 mod serve;
 mod stream;
@@ -11,6 +12,7 @@ pub mod tls;
 pub use body::BodyReader;
 pub use client::{Client, Proxy, Switch, fetch};
 pub use drain::Drain;
+pub use host::{host_of, is_loopback_name};
 pub use listener::{BindAddress, Listener};
 pub use serve::{ConnectionLimits, Peer, Protocol, Site};
 pub use stream::Stream;

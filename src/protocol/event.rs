@@ -17,6 +17,8 @@ pub struct Event {
     pub name: EventName,
     pub version: Option<Arc<str>>,
     pub prior_version: Option<Arc<str>>,
+    /// Of the request that published it. It is no part of its JSON.
+    pub traceparent: Option<Arc<str>>,
     payload: Arc<Payload>,
 }
 
@@ -84,6 +86,7 @@ impl Event {
             timestamp: timestamp.to_raw(),
             version: version("context.versionId")?,
             prior_version: version("context.priorVersionId")?,
+            traceparent: None,
             payload,
             id,
             topic,
@@ -100,7 +103,16 @@ impl Event {
         context: impl Into<Outline>,
     ) -> Result<Self, Error> {
         let payload = Payload::of(&name, &context.into(), Unknown::default())?;
-        Ok(Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload })
+        Ok(Self {
+            id,
+            timestamp: timestamp::write(at),
+            topic,
+            name,
+            version: None,
+            prior_version: None,
+            traceparent: None,
+            payload,
+        })
     }
 
     /// Like [`Self::new`], for an event that has no anchor and so cannot be incomplete.
@@ -108,7 +120,16 @@ impl Event {
         let entries = Entry::read_all(&context).unwrap_or_default();
         let (action, unknown, bytes) = (Action::Notify, Unknown::default(), context.text().len());
         let payload = Arc::new(Payload { context, entries, action, unknown, bytes });
-        Self { id, timestamp: timestamp::write(at), topic, name, version: None, prior_version: None, payload }
+        Self {
+            id,
+            timestamp: timestamp::write(at),
+            topic,
+            name,
+            version: None,
+            prior_version: None,
+            traceparent: None,
+            payload,
+        }
     }
 
     pub fn with_context(&self, context: RawJson) -> Result<Self, Error> {

@@ -41,8 +41,7 @@ pub fn acknowledgement(id: &str, status: u16) -> RawJson {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Acknowledgement {
     pub id: String,
-    /// Its status, if that is from 300 to 599.
-    pub refusal: Option<u16>,
+    pub status: Option<u16>,
 }
 
 impl Acknowledgement {
@@ -52,7 +51,11 @@ impl Acknowledgement {
             let text = status.string().unwrap_or(status.text().into());
             text.trim().split(|it: char| !it.is_ascii_digit()).next()?.parse().ok()
         });
-        let refusal = status.filter(|status| (300..600).contains(status));
-        Some(Self { id: frame.string("id")?.into(), refusal })
+        Some(Self { id: frame.string("id")?.into(), status })
+    }
+
+    /// Its status, if that is from 300 to 599.
+    pub fn refusal(&self) -> Option<u16> {
+        self.status.filter(|status| (300..600).contains(status))
     }
 }

@@ -13,6 +13,7 @@ use crate::{
 
 /// What a change means for the session's subscribers.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "most are broadcasts, and none is kept")]
 pub enum Effect {
     Broadcast(Applied),
     /// Contexts went away without an event.
@@ -40,6 +41,8 @@ pub struct Applied {
     pub implied: bool,
     /// It is an open of a context that was open already.
     pub resumed: bool,
+    /// The hub made it for one connection, and it has no place in the session.
+    pub is_private: bool,
 }
 
 impl Session {
@@ -115,6 +118,7 @@ impl Session {
             except: None,
             implied: false,
             resumed: false,
+            is_private: false,
         }
     }
 

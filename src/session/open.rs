@@ -82,7 +82,7 @@ impl Open {
         let context = array(own_keys.filter_map(|it| Some(self.entry_for(it)?.json.clone())));
         let (id, name) = (self.implied_id(resource_type), EventName::Anchored(resource_type, Verb::Open));
         let mut open = Event::new(id, std::time::UNIX_EPOCH, self.event.topic.clone(), name, context).ok()?;
-        open.timestamp = self.event.timestamp.clone();
+        (open.timestamp, open.traceparent) = (self.event.timestamp.clone(), self.event.traceparent.clone());
         Some(open)
     }
 }

@@ -43,7 +43,7 @@ impl Terms {
 
     /// How a SyncError names this subscriber.
     pub fn display_name(&self) -> &str {
-        self.name.as_deref().unwrap_or("unnamed subscriber")
+        self.name.as_deref().unwrap_or(Subscriber::UNNAMED)
     }
 }
 
@@ -63,6 +63,7 @@ pub struct Subscriber {
 }
 
 impl Subscriber {
+    pub const UNNAMED: &str = "unnamed subscriber";
     pub(super) const MAX_UNCONFIRMED: usize = 16;
 
     /// Whether the session is waiting to learn that the event at `position` has reached it.

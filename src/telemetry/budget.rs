@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{GaugeShare, Metrics};
 use crate::protocol::{Error, Reason};
 
-/// The gauges of the three kinds of memory are its ledger.
+/// The gauges of the four kinds of memory are its ledger.
 #[derive(Clone)]
 pub struct Budget {
     limit: usize,
@@ -44,6 +44,15 @@ impl Budget {
         self.grow(&mut share, bytes).map(|()| share)
     }
 
+    pub fn history(&self, bytes: usize) -> GaugeShare {
+        GaugeShare::new(&self.metrics.history_bytes, bytes)
+    }
+
+    /// Histories have an eighth at most, and give way when memory is short.
+    pub fn has_no_room_for_history(&self) -> bool {
+        self.metrics.history_bytes.get() > (self.limit / 8) as i64 || self.is_tight()
+    }
+
     pub fn is_overdrawn(&self) -> bool {
         self.used() > self.limit
     }
@@ -61,7 +70,8 @@ impl Budget {
     }
 
     fn used(&self) -> usize {
-        let Metrics { session_bytes, queued_bytes, request_bytes, .. } = &*self.metrics;
-        usize::try_from(session_bytes.get() + queued_bytes.get() + request_bytes.get()).unwrap_or(0)
+        let Metrics { session_bytes, queued_bytes, request_bytes, history_bytes, .. } = &*self.metrics;
+        usize::try_from(session_bytes.get() + queued_bytes.get() + request_bytes.get() + history_bytes.get())
+            .unwrap_or(0)
     }
 }

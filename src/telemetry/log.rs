@@ -1,6 +1,4 @@
-//! The log, and its one audit line for each request.
-
-use std::{fmt::Display, sync::Arc};
+//! The log.
 
 use tracing::Level;
 use tracing_subscriber::{
@@ -11,8 +9,7 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
-use super::{Metrics, fields::TextFields, stderr::Stderr};
-use crate::protocol::Error;
+use super::{fields::TextFields, stderr::Stderr};
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum LogFormat {
@@ -49,34 +46,4 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
     let _ = tracing_subscriber::registry().with(ours).with(lines).try_init();
-}
-
-/// Who asked for what. An edge fills it in as it reads the request.
-pub struct Audit<Session> {
-    pub via: &'static str,
-    pub who: Option<Arc<str>>,
-    pub action: &'static str,
-    /// Displays as a short hash.
-    pub session: Option<Session>,
-}
-
-impl<Session: Display> Audit<Session> {
-    pub fn new(via: &'static str, action: &'static str) -> Self {
-        Self { via, who: None, action, session: None }
-    }
-
-    pub fn record(&self, metrics: &Metrics, refusal: Option<&Error>) {
-        if let Some(error) = refusal {
-            metrics.count_rejection(error.reason);
-        }
-        // `who` is recorded as a string, which both formats quote and escape.
-        tracing::info!(
-            via = self.via,
-            who = self.who.as_deref().unwrap_or("unknown"),
-            action = self.action,
-            session = self.session.as_ref().map(tracing::field::display),
-            outcome = refusal.map_or("ACCEPTED", |error| error.reason.name()),
-            "audit"
-        );
-    }
 }

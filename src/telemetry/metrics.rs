@@ -1,5 +1,7 @@
 //! Prometheus metrics. Every label value is fixed here or in the settings, but for the names of work groups.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
@@ -22,11 +24,13 @@ pub struct Metrics {
     pub session_bytes: Gauge,
     pub queued_bytes: Gauge,
     pub request_bytes: Gauge,
+    pub history_bytes: Gauge,
     pub delivery_latency: Histogram,
     pub work: WorkMetrics,
     pub nats: NatsMetrics,
     tasks: Gauge,
     sync_errors: Counter,
+    calls: Family<[(&'static str, &'static str); 2], Histogram>,
     events: Counters,
     rejections: Counters,
     upstream_links: Family<[(&'static str, String); 2], Gauge>,
@@ -49,6 +53,12 @@ impl Default for Metrics {
             session_bytes: add(all, "session_bytes", "Memory taken by sessions, with their subscriptions and retries"),
             queued_bytes: add(all, "queued_bytes", "Memory taken by events that wait for a subscriber"),
             request_bytes: add(all, "request_bytes", "Memory taken by requests being read and replies being written"),
+            history_bytes: add(all, "history_bytes", "Memory taken by the histories of sessions"),
+            calls: add(
+                all,
+                "call_duration_seconds",
+                "From a request's arrival to its answer, or to the start of its stream",
+            ),
             delivery_latency: add(
                 all,
                 "delivery_latency_seconds",
@@ -76,6 +86,10 @@ impl Metrics {
         if *name == EventName::SyncError {
             self.sync_errors.inc();
         }
+    }
+
+    pub fn time_call(&self, via: &'static str, action: &'static str, duration: Duration) {
+        self.calls.get_or_create(&[("via", via), ("action", action)]).observe(duration);
     }
 
     pub fn count_rejection(&self, reason: Reason) {

@@ -23,7 +23,7 @@ use crate::{
     net,
     protocol::{
         Current, DISCOVERY_PATH, ERROR_HEADER, Error, EventFilter, EventName, NoEvidence, Profile, REPEAT_HEADER,
-        Reason, Verb, read_json,
+        Reason, TRACE_HEADER, Verb, read_json,
     },
 };
 
@@ -173,17 +173,13 @@ impl HubClient {
         })
     }
 
-    pub async fn publish(&self, address: &Address, event: Bytes) -> Result<Posted, Error> {
+    pub async fn publish(&self, address: &Address, event: Bytes, traceparent: Option<&str>) -> Result<Posted, Error> {
         let url = if self.settings.publish_to_topic { self.topic_url(address) } else { self.settings.url.clone() };
-        // sandbox.js drops application/fhir+json.
         let request = || {
-            self.settings
-                .net
-                .http
-                .post(url.clone())
-                .header(header::CONTENT_TYPE, "application/json")
-                .body(event.clone())
-                .timeout(self.step_timeout())
+            let post = self.settings.net.http.post(url.clone()).timeout(self.step_timeout());
+            let post = traceparent.iter().fold(post, |post, it| post.header(TRACE_HEADER, *it));
+            // sandbox.js drops application/fhir+json.
+            post.header(header::CONTENT_TYPE, "application/json").body(event.clone())
         };
         let reply = match self.send(address, request, MAX_SMALL_REPLY).await {
             Err(error) if error.reason == Reason::HubUnavailable => return Ok(Posted::Unanswered),
@@ -213,7 +209,7 @@ impl HubClient {
     }
 
     /// Sends with a token, and on a 401 once more if there is a newer one.
-    async fn send(
+    pub async fn send(
         &self,
         address: &Address,
         request: impl Fn() -> RequestBuilder,
@@ -239,7 +235,7 @@ impl HubClient {
         }
     }
 
-    fn topic_url(&self, address: &Address) -> Url {
+    pub fn topic_url(&self, address: &Address) -> Url {
         let mut url = self.settings.url.clone();
         if let Ok(mut path) = url.path_segments_mut() {
             path.pop_if_empty().push(&address.topic);

@@ -33,7 +33,7 @@ impl Secret {
 
 impl Credentials {
     /// The `Authorization` header. `refused` is one that the hub has just answered with 401.
-    pub(super) async fn authorization(
+    pub async fn authorization(
         &self,
         http: &reqwest::Client,
         address: &Address,

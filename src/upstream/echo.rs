@@ -93,6 +93,7 @@ impl Echoes {
         let mut posting = self.posting.lock();
         if let Some(index) = posting.iter().position(|it| is_echo(&accepted.event, &it.event)) {
             let echoed = posting.remove(index);
+            accepted.event.traceparent.clone_from(&echoed.event.traceparent);
             accepted.dropped = dropped(&echoed.event, &accepted.event);
             // A mere relay of an update is no answer to repeat.
             accepted.key = Some(RetryKey { exact: echoed.fingerprint, by_value: None })

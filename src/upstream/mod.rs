@@ -20,12 +20,14 @@ mod subscription;
 
 use std::{sync::Arc, time::Duration};
 
-use client::HubClient;
+pub use client::HubClient;
 pub use credentials::{Credentials, Secret};
 use dashmap::DashMap;
 use futures_util::future::BoxFuture;
 pub use oauth::{ClientAuth, OAuthClient};
 use publish::Publisher;
+pub use refusal::{Reply, header_text};
+pub use socket::open as open_socket;
 use subscription::Subscription;
 use tokio_util::task::TaskTracker;
 use url::Url;

@@ -39,6 +39,7 @@ struct Call<'a> {
 impl Call<'_> {
     async fn run(self) -> Ended {
         let body = self.posting.event.to_json().into_bytes();
+        let traceparent = self.posting.event.traceparent.as_deref();
         let mut was_accepted = false;
         loop {
             let connection = self.until_back().await?;
@@ -54,7 +55,7 @@ impl Call<'_> {
                 ));
             }
             self.posting.posts.fetch_add(1, Relaxed);
-            let posted = self.client.publish(&self.subscription.handle.address, body.clone());
+            let posted = self.client.publish(&self.subscription.handle.address, body.clone(), traceparent);
             let mut posted = std::pin::pin!(posted);
             let posted = tokio::select! {
                 posted = &mut posted => posted,

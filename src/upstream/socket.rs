@@ -207,7 +207,7 @@ impl Socket {
     }
 }
 
-async fn open(endpoint: &str, client: &HubClient, max_frame: usize) -> Result<WebSocketStream<Stream>, Error> {
+pub async fn open(endpoint: &str, client: &HubClient, max_frame: usize) -> Result<WebSocketStream<Stream>, Error> {
     let unusable =
         |problem: &str| Reason::UnsupportedByHub.because(format!("the hub's hub.channel.endpoint {problem}"));
     let mut url = client.settings.url.join(endpoint).map_err(|_| unusable("is not a URL"))?;

@@ -160,11 +160,12 @@ impl Custody<'_> {
 
     /// Offers the task, and waits until the worker has no more to do with it.
     async fn lend(&mut self, Seat { room, slot, timeout: allowed }: Seat, context: Arc<Context>) -> Ending {
-        let (Task { group, kind, topic, .. }, attempt) = (self.claim.task(), self.id.attempt);
+        let (Task { group, kind, topic, traceparent, .. }, attempt) = (self.claim.task(), self.id.attempt);
         let metrics = self.work.metrics_of(group);
         metrics.repeated.inc_by((attempt > 1).into());
         let running = GaugeShare::new(&metrics.running, 1);
-        let worker = slot.send(Offer::Task { id: self.id.clone(), kind: *kind, topic: topic.clone(), context });
+        let (id, topic, traceparent) = (self.id.clone(), topic.clone(), traceparent.clone());
+        let worker = slot.send(Offer::Task { id, kind: *kind, topic, context, traceparent });
         let mut late = std::pin::pin!(sleep(allowed));
         let failed = Ending::GiveBack(pause_after(attempt));
         let (outcome, is_its_own_doing) = loop {

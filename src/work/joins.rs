@@ -23,6 +23,7 @@ use crate::{
     delivery::{Ending, Link},
     hub::{Address, Cover, Delivery, Hub, Observer},
     protocol::{Error, EventFilter, Reason},
+    session::Terms,
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -182,7 +183,8 @@ impl Work {
 async fn follow(hub: Arc<Hub>, address: Address, link: watch::Sender<Option<Result<(), Error>>>) {
     loop {
         let ended = async {
-            let inbox = hub.follow(&address, Some("joined".into()), EventFilter::default()).await?;
+            let terms = Terms { name: Some("joined".into()), ..Terms::anonymous(EventFilter::default()) };
+            let inbox = hub.follow(&address, terms).await?;
             loop {
                 match poll_fn(|context| inbox.poll_next(context)).await {
                     Ok(Delivery::Status(Link::Live)) => drop(link.send_replace(Some(Ok(())))),

@@ -243,7 +243,7 @@ impl Work {
     async fn push(
         &self,
         queue: &Queue,
-        Milestone { kind, context, .. }: &Milestone,
+        Milestone { kind, context, close, .. }: &Milestone,
         meaning: &Meaning,
     ) -> Result<(), Error> {
         let (Some(cause), Some(at), now) = (&meaning.cause, meaning.at, SystemTime::now()) else { return Ok(()) };
@@ -254,6 +254,7 @@ impl Work {
         if !queue.is_in_time(*kind, at, now, self.settings.retention) || (!is_likely_news && has_ended().await?) {
             return Ok(());
         }
+        let opened = (*kind == MilestoneKind::Opened).then(|| context.first_opened());
         let task = Task {
             name,
             group: queue.group.clone(),
@@ -263,6 +264,7 @@ impl Work {
             opening: cause.clone(),
             version: meaning.version.clone(),
             foreseen_at: None,
+            traceparent: close.as_ref().or(opened).and_then(|it| it.traceparent.clone()),
         };
         self.store.push(queue, &task, Some(context).filter(|_| *kind != MilestoneKind::Opened)).await
     }
@@ -280,6 +282,7 @@ impl Work {
                 opening: opening.clone(),
                 version: open.version.clone(),
                 foreseen_at: Some(position),
+                traceparent: open.traceparent.clone(),
             };
             self.store.push(queue, &task, None).await.ok().map(|()| queue.name.clone())
         };

@@ -47,6 +47,8 @@ pub struct Task {
     pub version: Option<Arc<str>>,
     /// Set if it was stored alongside its open, which may then have failed: the position that the open was to have.
     pub foreseen_at: Option<u64>,
+    /// Of the request that opened or closed its context.
+    pub traceparent: Option<Arc<str>>,
 }
 
 impl Task {

@@ -30,6 +30,7 @@ pub enum Offer {
         kind: MilestoneKind,
         topic: Arc<str>,
         context: Arc<Context>,
+        traceparent: Option<Arc<str>>,
     },
     Cancelled(TaskId),
     Status(Link),

@@ -131,13 +131,3 @@ async fn the_typescript_service_measures_every_report() {
 async fn the_rust_service_measures_every_report() {
     serves_every_report(&mut built("measure"), false, nodules_in).await;
 }
-
-#[test]
-#[ignore = "needs the examples built, as scripts/test has them"]
-fn the_reporting_session_merges_a_late_result() {
-    let timeline = output_of(&mut built("examples/reporting_session"));
-    let mut rest = timeline.as_str();
-    for step in ["MRN 4438001", "-> UpdateContent", "merged", "diameter = 13 mm", "volume = 1150 mm3", "-close"] {
-        rest = rest.split_once(step).unwrap_or_else(|| panic!("no {step} at its place in {timeline}")).1;
-    }
-}

@@ -6,6 +6,7 @@
 mod harness;
 
 mod access;
+mod check_hub;
 mod clients;
 mod conformance;
 mod content;
@@ -19,8 +20,10 @@ mod grpc_calls;
 mod grpc_resources;
 mod grpc_streams;
 mod guards;
+mod history;
 mod identity;
 mod identity_providers;
+mod inspector;
 mod late_results;
 mod limits;
 mod manual;

@@ -74,7 +74,7 @@ async fn no_secret_or_patient_data_reaches_logs_metrics_or_errors() {
     app.answer(json!(500)).await;
     let version = hub.service().measure(&version, "confidential").await.unwrap().version_id;
     let mut output = hub.service().close("Patient/confidential").await.unwrap_err().to_string();
-    client.publish(&event("org.confidential", json!([]))).await;
+    client.publish(&event("org.example.note", json!(["confidential"]))).await;
     for reply in [
         client.post(&update(&version, [delete("Patient/confidential")])).await,
         client.post(&update(&version, [with(put(patient("confidential")), "/request/method", "confidential")])).await,

@@ -22,6 +22,7 @@ struct Message {
     opening: Name,
     version: Option<Arc<str>>,
     foreseen_at: Option<u64>,
+    traceparent: Option<Arc<str>>,
     content: Option<Place>,
 }
 
@@ -55,7 +56,7 @@ pub struct StoredTask {
 
 impl StoredTask {
     pub fn read(bytes: &[u8]) -> Result<Self, Error> {
-        let Message { name, group, kind, topic, anchor, opening, version, foreseen_at, content } =
+        let Message { name, group, kind, topic, anchor, opening, version, foreseen_at, traceparent, content } =
             record::decode(bytes)?;
         let kind = match kind {
             Kind::Opened => MilestoneKind::Opened,
@@ -63,18 +64,35 @@ impl StoredTask {
             Kind::Abandoned => MilestoneKind::Abandoned,
         };
         let anchor = stored::read_reference(&anchor).map_err(|_| unreadable())?;
-        Ok(Self { task: Task { name, group, kind, topic, anchor, opening, version, foreseen_at }, content })
+        Ok(Self {
+            task: Task { name, group, kind, topic, anchor, opening, version, foreseen_at, traceparent },
+            content,
+        })
     }
 
     pub fn write(self) -> Result<Vec<u8>, Error> {
-        let Self { task: Task { name, group, kind, topic, anchor, opening, version, foreseen_at }, content } = self;
+        let Self {
+            task: Task { name, group, kind, topic, anchor, opening, version, foreseen_at, traceparent },
+            content,
+        } = self;
         let kind = match kind {
             MilestoneKind::Opened => Kind::Opened,
             MilestoneKind::Closed => Kind::Closed,
             MilestoneKind::Abandoned => Kind::Abandoned,
         };
         let anchor = anchor.as_str().into();
-        record::encode(&Message { name, group, kind, topic, anchor, opening, version, foreseen_at, content })
+        record::encode(&Message {
+            name,
+            group,
+            kind,
+            topic,
+            anchor,
+            opening,
+            version,
+            foreseen_at,
+            traceparent,
+            content,
+        })
     }
 
     pub fn has_parts(&self) -> bool {

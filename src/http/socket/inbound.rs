@@ -5,9 +5,10 @@ use bytes::Bytes;
 use super::Socket;
 use crate::{
     fhir::{Object, Outline},
+    history::State,
     http::Audit,
     large::off_thread,
-    protocol::{Access, Error, EventName, Reason, Request, SyncError, frame::Acknowledgement, read_json},
+    protocol::{Access, Error, EventName, Heading, Reason, Request, SyncError, frame::Acknowledgement, read_json},
 };
 
 impl Socket {
@@ -24,8 +25,10 @@ impl Socket {
     async fn acknowledge(&mut self, acknowledgement: Acknowledgement) {
         let is_first = !self.pending.acknowledges;
         let Some(sent) = self.pending.acknowledge(&acknowledgement.id) else { return };
+        let state = if acknowledgement.refusal().is_some() { State::Refused } else { State::Followed };
+        self.connection.note_answer(sent.in_history(), state, acknowledgement.status.unwrap_or(0));
         self.confirm(sent.receipt, is_first).await;
-        if let Some(status) = acknowledgement.refusal {
+        if let Some(status) = acknowledgement.refusal() {
             let failure =
                 self.failure(&sent.id, &sent.name, |who| format!("{who} answered {} with status {status}", sent.name));
             let failure = SyncError { is_too_long: status == 413, ..failure };
@@ -38,15 +41,16 @@ impl Socket {
     async fn publish(&mut self, json: &Outline, members: &Object<'_>) {
         let mut audit = Audit::new("websocket", "publish");
         audit.session = Some(self.connection.handle.address.key);
+        let heading = Heading::glean(members);
+        audit.event = Some(heading.clone());
         let outcome = self.try_publish(json, &mut audit).await;
         audit.record(&self.edge.hub.shared.metrics, outcome.as_ref().err());
+        self.edge.hub.remember(&audit, outcome.as_ref().err());
 
-        let short = |text: Option<std::borrow::Cow<'_, str>>| {
-            text.as_deref().unwrap_or("unknown").chars().take(256).collect::<String>()
-        };
-        let name = EventName::parse(&short(members.object("event").and_then(|it| it.string("hub.event"))));
+        let [id, name] = [&*heading.id, &heading.name].map(|it| if it.is_empty() { "unknown" } else { it });
+        let name = EventName::parse(name);
         if let Some(error) = outcome.err().filter(|_| name != EventName::SyncError) {
-            let failure = self.failure(&short(members.string("id")), &name, |_| error.to_string());
+            let failure = self.failure(id, &name, |_| error.to_string());
             self.connection.tell(&SyncError { is_too_long: error.reason == Reason::TooLarge, ..failure });
         }
     }
@@ -54,14 +58,14 @@ impl Socket {
     async fn try_publish(&mut self, json: &Outline, audit: &mut Audit) -> Result<(), Error> {
         let terms =
             self.connection.subscription(|subscriber| subscriber.terms.clone()).ok_or_else(Error::unknown_endpoint)?;
-        audit.who = Some(terms.subject);
+        (audit.who, audit.subscriber) = (Some(terms.subject), terms.name);
         let settings = self.edge.hub.settings();
         let request = Request::read(json, &settings.events, settings.rules.profile)?;
-        audit.action = request.event.name.kind();
+        (audit.action, audit.event) = (request.event.name.kind(), Some(Heading::of(&request.event)));
         if request.event.topic != self.connection.handle.address.topic {
             return Err(Error::invalid("event.hub.topic must be the topic that this socket subscribed to"));
         }
         terms.scopes.require(&request.event.name, Access::Write)?;
-        self.connection.publish(request).await.map(drop)
+        self.connection.publish(request).await.map(|answer| audit.is_retry = answer.repeated)
     }
 }

@@ -5,7 +5,9 @@ use std::{collections::VecDeque, sync::Arc};
 use tokio::time::Instant;
 
 use crate::{
-    protocol::{Event, EventName, Profile},
+    history::Answered,
+    protocol::{EventName, Profile},
+    session::Applied,
     telemetry::GaugeShare,
 };
 
@@ -17,6 +19,14 @@ pub struct Sent {
     pub deadline: Instant,
     /// Whether a subscriber that acknowledges at all must acknowledge this.
     is_owed: bool,
+    /// The session's position, if it is an implied open.
+    implied_at: Option<u64>,
+}
+
+impl Sent {
+    pub fn in_history(&self) -> Answered<'_> {
+        self.implied_at.map_or(Answered::Event(&self.id), Answered::ImpliedAt)
+    }
 }
 
 pub struct Pending {
@@ -40,7 +50,7 @@ impl Pending {
     }
 
     /// Returns whether the deadline is enforced.
-    pub fn add(&mut self, event: &Event, receipt: u64, deadline: Instant) -> bool {
+    pub fn add(&mut self, Applied { event, implied, position, .. }: &Applied, receipt: u64, deadline: Instant) -> bool {
         // Nothing done with a SyncError causes another, and a heartbeat is not worth one.
         if matches!(event.name, EventName::SyncError | EventName::Heartbeat) {
             return false;
@@ -51,7 +61,8 @@ impl Pending {
         }
         let is_owed = event.name.switches_context()
             || (self.profile == Profile::Ira && matches!(event.name, EventName::Anchored(..)));
-        let sent = Sent { id: event.id.clone(), name: event.name.clone(), receipt, deadline, is_owed };
+        let implied_at = implied.then_some(*position);
+        let sent = Sent { id: event.id.clone(), name: event.name.clone(), receipt, deadline, is_owed, implied_at };
         let is_enforced = self.is_enforced(&sent);
         self.sent.push_back(sent);
         self.counted.set(self.sent.len());

@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     delivery::Ending,
+    history::State,
     http::HttpEdge,
     hub::{Delivery, SocketConnection},
     protocol::{EventName, Reason, SyncError},
@@ -134,12 +135,11 @@ impl Socket {
     fn send(&mut self, delivery: Delivery) {
         let frame = match delivery {
             Delivery::Event { event: broadcast, spelling, wants_receipt } => {
-                let event = &broadcast.applied.event;
                 if wants_receipt {
                     self.receipt = self.receipt.max(broadcast.applied.position);
                 }
                 let deadline = Instant::now() + self.edge.settings.ack_timeout;
-                if self.pending.add(event, self.receipt, deadline) && deadline < self.timer.deadline() {
+                if self.pending.add(&broadcast.applied, self.receipt, deadline) && deadline < self.timer.deadline() {
                     self.timer.as_mut().reset(deadline);
                 }
                 // Only a SyncError reaches a socket unasked, and some clients know no other spelling.
@@ -154,7 +154,8 @@ impl Socket {
     /// Does what is due. Returns `false` if the subscriber has been silent for too long.
     fn keep_time(&mut self) -> bool {
         let now = Instant::now();
-        if let Some(Sent { id, name, .. }) = self.pending.oldest_owed().filter(|it| it.deadline <= now) {
+        if let Some(sent @ Sent { id, name, .. }) = self.pending.oldest_owed().filter(|it| it.deadline <= now) {
+            self.connection.note_answer(sent.in_history(), State::TimedOut, 0);
             let limit = self.edge.settings.ack_timeout;
             let failure = self.failure(id, name, |who| format!("{who} did not acknowledge {name} within {limit:?}"));
             self.connection.depart(Departure::Unresponsive(failure));

@@ -61,6 +61,7 @@ impl From<&Accepted> for format1::Accepted {
         Self {
             event: standard.as_ref().unwrap_or(&accepted.event).to_json(),
             as_sent: standard.map(|_| accepted.event.to_json()),
+            traceparent: accepted.event.traceparent.clone(),
             fingerprint: accepted.key.map(|it| it.exact.into()),
             by_value: accepted.key.and_then(|it| it.by_value).map(Into::into),
             dropped: write_references(&accepted.dropped),
@@ -73,8 +74,10 @@ impl TryFrom<format1::Accepted> for Accepted {
     type Error = Error;
 
     fn try_from(stored: format1::Accepted) -> Result<Self, Error> {
+        let mut event = Event::read(&stored.as_sent.unwrap_or(stored.event))?;
+        event.traceparent = stored.traceparent;
         Ok(Self {
-            event: Event::read(&stored.as_sent.unwrap_or(stored.event))?,
+            event,
             key: stored.fingerprint.map(|it| read_key(it, stored.by_value)),
             dropped: read_references(&stored.dropped)?,
             except: stored.except.map(SubscriberId),

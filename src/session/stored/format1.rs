@@ -43,6 +43,9 @@ pub struct Accepted {
     /// Added: the event in its sender's dialect, if the first release could not read that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub as_sent: Option<Event>,
+    /// Added: the trace context of its request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<Arc<str>>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! Starts sidecars, and plays the applications and services around them.
 
 mod app;
+mod faulty;
 mod findings;
 mod fixtures;
 mod history;
@@ -21,6 +22,7 @@ mod work_history;
 use std::time::Duration;
 
 pub use app::*;
+pub use faulty::*;
 pub use fhircast_sidecar::api;
 pub use findings::*;
 pub use fixtures::*;

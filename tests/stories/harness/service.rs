@@ -96,6 +96,11 @@ impl Service {
         Ok(soon(self.raw().get_context(self.request(request))).await?.into_inner().context)
     }
 
+    pub async fn history(&self) -> Vec<api::HistoryEntry> {
+        let request = self.request(api::GetHistoryRequest { hub: self.hub.clone(), topic: TOPIC.into() });
+        soon(self.raw().get_history(request)).await.unwrap().into_inner().entries
+    }
+
     pub async fn list(&self) -> Vec<api::SessionSummary> {
         let request = self.request(api::ListSessionsRequest { hub: self.hub.clone(), ..Default::default() });
         soon(self.raw().list_sessions(request)).await.unwrap().into_inner().sessions

@@ -43,6 +43,7 @@ pub struct Sidecar {
     pub url: String,
     pub grpc: String,
     pub admin: String,
+    pub inspector: String,
     pub process: Process,
     log: NamedTempFile,
 }
@@ -80,12 +81,13 @@ impl Sidecar {
     fn launch(command: &mut Command, log: NamedTempFile) -> Self {
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let printed = BufReader::new(child.stdout.take().unwrap());
-        let mut sidecar =
-            Self { url: String::new(), grpc: String::new(), admin: String::new(), process: Process(child), log };
+        let (url, grpc, admin, inspector) = Default::default();
+        let mut sidecar = Self { url, grpc, admin, inspector, process: Process(child), log };
         for line in printed.lines().map(Result::unwrap) {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 ["FHIRcast", url] => sidecar.url = url.into(),
                 ["gRPC", address] => sidecar.grpc = address.into(),
+                ["inspector", url] => sidecar.inspector = url.into(),
                 ["admin", url] => {
                     sidecar.admin = url.into();
                     return sidecar;
