@@ -5,11 +5,11 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 export PATH="$PWD/.tools/venv/bin:$PWD/.tools/bin:$PWD/examples/typescript/node_modules/.bin:$PATH"
 
 node_projects=(examples/typescript tests/clients)
-pins=$(cat {scripts,examples/python}/requirements.txt scripts/install_helm.py "${node_projects[@]/%//package-lock.json}" | cksum)
+pins=$(cat {scripts,examples/python}/requirements.txt scripts/install_programs.py "${node_projects[@]/%//package-lock.json}" | cksum)
 if [[ "$(cat .tools/pins 2>/dev/null)" != "$pins" ]]; then
-  [[ -d .tools/venv ]] || python3 -m venv .tools/venv
+  python3 -m venv --clear .tools/venv
   .tools/venv/bin/pip install --quiet --disable-pip-version-check --requirement scripts/requirements.txt
-  .tools/venv/bin/python scripts/install_helm.py .tools/bin
+  .tools/venv/bin/python scripts/install_programs.py .tools
   for project in "${node_projects[@]}"; do npm ci --prefix "$project" --no-audit --no-fund --loglevel error; done
   echo "$pins" >.tools/pins
 fi

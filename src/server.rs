@@ -16,7 +16,7 @@ use crate::{
     cluster::{Cluster, Nats, NatsStore},
     config::{ListenerSettings, Settings},
     files,
-    grpc::{self, ContextEncoder, GrpcEdge, Health},
+    grpc::{self, ContextEncoder, GrpcEdge, Guard, Health},
     http::{self, HttpEdge},
     hub::{Hub, Memory, Order},
     inspector,
@@ -97,6 +97,8 @@ impl Server {
             )
         };
         let cluster = nats.clone().filter(|_| settings.http.is_some()).map(Cluster::new);
+        let checks_tokens = settings.http.is_some() || settings.grpc_tokens;
+        let authenticator = settings.tokens.filter(|_| checks_tokens).map(|it| Arc::new(Authenticator::start(it)));
         let mut hub_url = None;
         if let Some((http, listener)) = settings.http.zip(http_listener) {
             let order = cluster.clone().map_or::<Arc<dyn Order>, _>(Arc::new(Memory), |cluster| cluster);
@@ -104,11 +106,10 @@ impl Server {
             hubs.insert(String::new(), start_work(hub.clone(), "", Vec::new()));
             cluster.iter().for_each(|cluster| cluster.start(&hub));
             hub_url = Some(url(&listener.address, http.tls.is_some()) + &settings.fhircast.base_path);
-            let authenticator = settings.tokens.map(Authenticator::start);
             let edge = HttpEdge {
                 hub,
                 settings: settings.fhircast,
-                authenticator,
+                authenticator: authenticator.clone(),
                 bodies: bodies.clone(),
                 drain: drain.clone(),
             };
@@ -135,8 +136,17 @@ impl Server {
             hubs.insert(named.name, start_work(hub, &name, named.topics));
         }
 
-        let edge =
-            GrpcEdge { hubs: hubs.clone(), bodies, contexts: ContextEncoder::new(budget), metrics: metrics.clone() };
+        let guard = Guard {
+            scopes: settings.grpc_scopes,
+            authenticator: authenticator.clone().filter(|_| settings.grpc_tokens),
+        };
+        let edge = GrpcEdge {
+            hubs: hubs.clone(),
+            guard,
+            bodies,
+            contexts: ContextEncoder::new(budget),
+            metrics: metrics.clone(),
+        };
         let (router, health) = edge.into_router().map_err(io::Error::other)?;
         let readiness = Arc::new(Readiness { blocker: watch::Sender::new(None), health });
         match cluster {
@@ -155,8 +165,12 @@ impl Server {
         tokio::spawn(site.serve(grpc_listener));
 
         // Probes are answered until the very end.
-        let admin_url =
-            serve_plainly(admin::router(metrics, readiness.blocker.subscribe()), admin_listener, limits, &admin_drain);
+        let admin_url = serve_plainly(
+            admin::router(metrics, readiness.blocker.subscribe(), authenticator),
+            admin_listener,
+            limits,
+            &admin_drain,
+        );
         let inspected = hubs.iter().map(|(name, work)| (name.clone(), work.hub.clone())).collect();
         let inspector_url =
             inspector_listener.map(|it| serve_plainly(inspector::router(inspected), it, limits, &drain));

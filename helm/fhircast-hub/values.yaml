@@ -1,6 +1,14 @@
 # More than one needs fhircast.nats.urls.
 replicaCount: 1
 
+# A HorizontalPodAutoscaler, in place of replicaCount. Targets are percentages of the requests, and 0 means none.
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  maxReplicas: 6
+  targetCPUUtilizationPercentage: 400
+  targetMemoryUtilizationPercentage: 0
+
 # The hub itself. ../fhircast-sidecar/values.yaml explains every value.
 # Rendering fails until you set fhircast.tokens, or else fhircast.http.allowAnonymous.
 fhircast:
@@ -14,6 +22,9 @@ fhircast:
 
 # Replaces the name that objects get from the release.
 fullnameOverride: ""
+
+# For every object.
+commonLabels: {}
 
 # Of the FHIRcast Service. The gRPC and admin Services stay inside the cluster.
 service:
@@ -62,3 +73,10 @@ imagePullSecrets: []
 nodeSelector: {}
 tolerations: []
 affinity: {}
+serviceAccountName: ""
+priorityClassName: ""
+podSecurityContext: {}
+# Mount them with fhircast.extraVolumeMounts.
+extraVolumes: []
+# Empty spreads the pods over nodes. One that has no labelSelector gets that of the hub's pods.
+topologySpreadConstraints: []

@@ -6,6 +6,8 @@ image:
   repository: fhircast-sidecar
   # Empty means the chart's appVersion.
   tag: ""
+  # Such as sha256:…. It then decides which image runs.
+  digest: ""
   pullPolicy: IfNotPresent
 
 # A native sidecar starts before your service, stops after it, and lets a Job finish.
@@ -35,12 +37,18 @@ http:
   publicUrl: ""
   # Web origins whose pages may use the hub.
   corsOrigins: []
+  # The only names by which the hub may be asked for. Empty means any.
+  allowedHosts: []
   # Serve TLS with this kubernetes.io/tls Secret.
   tlsSecret: ""
 
-# Whoever reaches gRPC sees every session.
+# Unless `scopes` or `tokens` is set, whoever reaches gRPC may do anything.
 grpc:
-  # Listen beyond the pod. That needs `clientCaSecret`, or else `allowAnonymous`.
+  # The most that any caller may do, such as fhircast/DiagnosticReport-open.read.
+  scopes: []
+  # Require a bearer token with each call. The issuer is that of `tokens` below.
+  tokens: false
+  # Listen beyond the pod. That needs `clientCaSecret` or `tokens`, or else `allowAnonymous`.
   expose: false
   allowAnonymous: false
   port: 50051
@@ -52,6 +60,21 @@ grpc:
 # Probes and metrics. This port is always exposed, since the kubelet cannot reach loopback.
 admin:
   port: 9464
+
+# A page that shows sessions and their patients. It stays on loopback, which `kubectl port-forward` reaches.
+inspector:
+  enabled: false
+  port: 8081
+
+# The identifier systems of medical record numbers and accession numbers, for identifiers that have no type.
+identifiers:
+  mrnSystems: []
+  accessionSystems: []
+
+# An HTTP proxy for upstream hubs, token endpoints and keys, and the hosts that are reached without it.
+proxy:
+  url: ""
+  noProxy: []
 
 # Require bearer tokens on the FHIRcast listener.
 tokens:
@@ -88,9 +111,12 @@ upstream:
   profile: ""
   # Empty means those that the hub lists.
   events: []
+  # Sessions that work groups always cover.
+  topics: []
+  # The hub has one context, and applies any update or close to it. It is detected for Medplum.
+  singleContext: false
 
 # Further hubs by name, each with the keys of `upstream`. A request picks one with its `hub` field.
-# Your chart must then include the template "fhircast-sidecar.configMap".
 upstreams: {}
 
 # Make all pods one hub, on NATS JetStream 2.11 or later. With upstream.url, they share work groups there.
@@ -100,6 +126,8 @@ nats:
   prefix: fhircast
   # How many NATS servers hold the stream. 0 means 3 in a cluster, and else 1.
   replicas: 0
+  # The size of the stream if the sidecar creates it, such as 10GiB. Some accounts require one.
+  maxBytes: ""
   # At most one login: a .creds file, an NKey seed, a token, or a user with a password.
   credentialsSecret: {name: "", key: user.creds}
   nkeySecret: {name: "", key: seed}
@@ -115,6 +143,9 @@ settings: {}
 
 # Further variables, as in a container's `env`.
 extraEnv: []
+
+# Further mounts in the sidecar's container, of volumes that your pod has.
+extraVolumeMounts: []
 
 # The memory limit also sets `max-total-bytes` to half of it, and `max-connections` to one for
 # each 64 KiB. `settings` can override both.

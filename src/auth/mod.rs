@@ -1,4 +1,4 @@
-//! Bearer tokens on the FHIRcast side.
+//! Bearer tokens.
 
 mod key_set;
 mod keys;
@@ -61,6 +61,10 @@ impl Authenticator {
             topic,
             expires: Some(expires.ok_or_else(|| refusal("has expired; get a new one"))?),
         })
+    }
+
+    pub async fn has_keys(&self) -> bool {
+        self.keys.current().is_some_and(|it| it.require_a_key().is_ok()) || self.keys.latest().await.is_some()
     }
 
     async fn verified_claims(&self, token: &str) -> Result<Claims, Error> {

@@ -92,7 +92,8 @@ impl Cursor {
         checkpoint: Option<Checkpoint>,
     ) -> Result<bool, Error> {
         let topic = self.handle.address.topic.clone();
-        let need = if changes.iter().any(is_ordinary) { Need::Ordinary } else { Need::Urgent };
+        let may_wait = self.handle.read(|session| changes.iter().any(|it| is_ordinary(it, session)));
+        let need = if may_wait { Need::Ordinary } else { Need::Urgent };
         let record =
             Record { topic, at, previous: self.sequence, previous_at: self.at, base: self.base, changes, checkpoint };
         let bytes = record::encode(&record)?;
@@ -207,10 +208,10 @@ impl Cursor {
 }
 
 /// Whether it may wait while NATS is full.
-fn is_ordinary(change: &Change) -> bool {
+fn is_ordinary(change: &Change, session: &Session) -> bool {
     match change {
         Change::Event(accepted) => !accepted.event.name.is_ending() && accepted.event.name != EventName::SyncError,
-        Change::Subscribed { .. } => true,
+        Change::Subscribed { subscriber, .. } => session.subscriber(subscriber).is_none(),
         _ => false,
     }
 }

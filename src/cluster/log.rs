@@ -291,13 +291,15 @@ impl Log {
     }
 
     async fn sync(&self, cursor: &mut Cursor, nats: &Connection) -> Result<(), Error> {
-        self.freshness.lock().next_poll.take_if(|it| *it <= Instant::now());
+        let began = Instant::now();
         if self.listener.get().is_none() {
             let records = nats.store.subscribe(Kind::Live, &self.handle.address.key.to_hex()).await?;
             self.listener.get_or_init(|| AbortOnDropHandle::new(tokio::spawn(listen(self.this.clone(), records))));
             self.freshness.lock().next_poll = Some(Instant::now() + FIRST_POLL);
         }
         cursor.sync(&nats.store, self.horizon.get()).await?;
+        // Only now, since a request that is dropped takes its sync with it.
+        self.freshness.lock().next_poll.take_if(|it| *it <= began);
         self.freshness.lock().connected_at = Some(nats.since);
         if self.connection().is_ok() {
             self.handle.set_link(Link::Live);

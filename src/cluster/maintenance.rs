@@ -7,7 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{AT_ONCE, Cluster, connection::Connection, log::Log};
 use crate::{
-    protocol::Error,
+    protocol::{Error, Reason},
     session::{Command, ConnectionId, Departure},
 };
 
@@ -45,24 +45,29 @@ impl Cluster {
     fn needs_maintenance(&self, log: &Log, nats: &Connection) -> bool {
         log.needs_catching_up(nats)
             || log.needs_compaction(&self.nats.settings, nats)
-            || self.orphan(log, nats).is_some()
+            || !self.orphans(log, nats).is_empty()
     }
 
     async fn maintain(&self, log: &Log, nats: &Connection) -> Result<(), Error> {
         if log.needs_catching_up(nats) {
             log.catch_up().await?;
         }
-        while let Some(disconnect) = self.orphan(log, nats) {
-            log.commit(&disconnect).await?;
+        for disconnect in self.orphans(log, nats) {
+            // One that finds no room has been announced, and compacting may make the room.
+            log.commit(&disconnect).await.err().filter(|it| it.reason != Reason::LimitReached).map_or(Ok(()), Err)?;
         }
         log.compact(&self.nats.settings, nats).await
     }
 
-    /// The departure of a connection whose replica is gone.
-    fn orphan(&self, log: &Log, nats: &Connection) -> Option<Command> {
+    /// The departures of connections whose replicas are gone.
+    fn orphans(&self, log: &Log, nats: &Connection) -> Vec<Command> {
         let listed: Vec<_> = log.handle.read(|session| session.subscribers().filter_map(|it| it.connection).collect());
         let is_lost = |it: &ConnectionId| it.process != log.handle.shared.process && self.is_gone(it.process, nats);
         let departure = Departure::Abnormal("was lost with its replica");
-        Some(Command::Disconnect { connection: listed.into_iter().find(is_lost)?, departure })
+        listed
+            .into_iter()
+            .filter(is_lost)
+            .map(|connection| Command::Disconnect { connection, departure: departure.clone() })
+            .collect()
     }
 }

@@ -1,11 +1,11 @@
-//! Room in the stream that only closes, checkpoints and SyncErrors may use, so that a full NATS can free itself.
+//! Room in the stream that only closes, renewals, checkpoints, SyncErrors and tasks may use, so that a full NATS can free itself.
 //!
 //! A replica cannot read every limit that a server or an account may have. So the room is taken up by filler,
 //! which is removed when one of those writes is refused. Opens and updates are stored only while it is in place.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use async_nats::{HeaderMap, Request};
+use async_nats::{Client, HeaderMap, Request};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
@@ -42,12 +42,29 @@ pub fn subject(prefix: &str) -> String {
     Kind::State.subject(prefix, "reserve")
 }
 
+/// Returns the stream's state and the number of pieces, both as they were before.
+pub async fn remove_filler(client: &Client, prefix: &str, pieces: usize) -> Result<(Value, usize), Error> {
+    let call = async |what: &str, body| {
+        ask(client, &format!("STREAM.{what}.{prefix}"), &body).await.map_err(failed)?.map_err(failed)
+    };
+    let state =
+        call("INFO", json!({"subjects_filter": subject(prefix)})).await?.get("state").cloned().unwrap_or_default();
+    let before = pieces_in(&state, prefix);
+    if before > 0 {
+        call("PURGE", json!({"filter": subject(prefix), "keep": before.saturating_sub(pieces)})).await?;
+    }
+    Ok((state, before))
+}
+
+fn pieces_in(state: &Value, prefix: &str) -> usize {
+    state.get("subjects").and_then(|it| it.get(subject(prefix))?.as_u64()).unwrap_or(0) as usize
+}
+
 impl Store {
     /// `state` is of a `STREAM.INFO` that asked for the filler's subject.
     pub fn note_state(&self, state: &Value) {
-        let count = |value: Option<&Value>| value.and_then(Value::as_u64).unwrap_or(0) as usize;
         let (bytes, pieces) =
-            (count(state.get("bytes")), count(state.get("subjects").and_then(|it| it.get(self.filler()))));
+            (state.get("bytes").and_then(Value::as_u64).unwrap_or(0) as usize, pieces_in(state, &self.prefix));
         self.reserve.pieces.store(pieces, Relaxed);
         self.reserve.other_bytes.store(bytes.saturating_sub(pieces * self.piece_bytes()), Relaxed);
         self.metrics.stream_bytes.set(bytes as i64);
@@ -116,16 +133,9 @@ impl Store {
 
     /// Returns whether there was any filler to remove.
     async fn give_up(&self, pieces: usize) -> Result<bool, Error> {
-        let call = async |what: &str, body| {
-            ask(&self.client, &format!("STREAM.{what}.{}", self.prefix), &body).await.map_err(failed)?.map_err(failed)
-        };
-        let info = call("INFO", json!({"subjects_filter": self.filler()})).await?;
-        self.note_state(info.get("state").unwrap_or(&Value::Null));
-        let before = self.reserve.pieces.load(Relaxed);
-        if before > 0 {
-            call("PURGE", json!({"filter": self.filler(), "keep": before.saturating_sub(pieces)})).await?;
-            self.reserve.pieces.store(before.saturating_sub(pieces), Relaxed);
-        }
+        let (state, before) = remove_filler(&self.client, &self.prefix, pieces).await?;
+        self.note_state(&state);
+        self.reserve.pieces.store(before.saturating_sub(pieces), Relaxed);
         Ok(before > 0)
     }
 

@@ -35,6 +35,8 @@ pub mod code {
     /// A cluster's answer while a rival's write is not through.
     pub const RIVAL_UNDER_WAY: ErrorCode = ErrorCode(10164);
     pub const NO_ROOM: [ErrorCode; 3] = [ErrorCode(10002), ErrorCode(10023), ErrorCode(10077)];
+    /// The account's or the server's, which all streams draw on.
+    pub const SHARED_ROOM_IS_FULL: [ErrorCode; 2] = [ErrorCode(10002), ErrorCode(10023)];
     pub const NO_CLUSTER: ErrorCode = ErrorCode(10074);
     pub const SIZE_REQUIRED: ErrorCode = ErrorCode(10113);
     /// By the server, the account, or the account's limit for one stream. In a cluster, no server may have the room.

@@ -30,6 +30,9 @@ pub struct Flags {
     /// A TOML file of settings
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// The text of such a file, in its place
+    #[arg(long, value_name = "TOML")]
+    pub config_text: Option<String>,
     /// Check the settings and exit, starting nothing
     #[arg(long)]
     pub check: bool,
@@ -128,7 +131,16 @@ pub struct Access {
     /// Serve FHIRcast beyond loopback without tokens
     #[arg(long)]
     pub allow_anonymous: bool,
-    /// Serve gRPC beyond loopback without client certificates
+    /// The most that any gRPC caller may do, such as "fhircast/*.read fhircast/DiagnosticReport-update.write"
+    #[arg(long, value_name = "SCOPES", value_parser = values::scopes)]
+    pub grpc_scopes: Vec<String>,
+    /// Require bearer tokens on the gRPC side too
+    #[arg(long)]
+    pub grpc_tokens: bool,
+    /// A name by which FHIRcast may be asked for; any other Host is then refused; repeatable
+    #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = values::host)]
+    pub allowed_host: Vec<String>,
+    /// Serve gRPC beyond loopback without client certificates or tokens
     #[arg(long)]
     pub allow_anonymous_grpc: bool,
     /// A web origin whose pages may use the hub; repeatable

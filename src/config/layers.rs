@@ -68,8 +68,13 @@ pub fn gather<F: CommandFactory>(
                 .or_insert(Value { origin: format!("{variable_name} (--{name})"), texts: vec![text] });
         }
     }
-    let path = given.values.get("config").and_then(|it| it.texts.last()).cloned();
-    if let Some(mut table) = path.and_then(|path| problems.check("--config", read_toml(path.as_ref()))) {
+    let table = match ["config", "config-text"].map(|name| given.values.get(name).and_then(|it| it.texts.last())) {
+        [Some(_), Some(_)] => problems.check("--config-text", Err("cannot be used with --config".into())),
+        [Some(path), None] => problems.check("--config", read_toml(path.as_ref())),
+        [None, Some(text)] => problems.check("--config-text", parse_toml(&text.to_string_lossy())),
+        [None, None] => None,
+    };
+    if let Some(mut table) = table {
         match table.remove("upstreams") {
             Some(toml::Value::Table(upstreams)) => given.upstreams = upstreams,
             Some(_) => problems.add("`upstreams` in the file", "must be tables, such as [upstreams.ris]"),
@@ -204,7 +209,10 @@ fn describe(error: &clap::Error) -> String {
 }
 
 fn read_toml(path: &std::path::Path) -> Result<toml::Table, String> {
-    let text = files::read_text(path).map_err(|problem| format!("{problem} ({})", path.display()))?;
+    parse_toml(&files::read_text(path).map_err(|problem| format!("{problem} ({})", path.display()))?)
+}
+
+fn parse_toml(text: &str) -> Result<toml::Table, String> {
     // The error's own text quotes the line, which may hold a secret.
     text.parse().map_err(|error: toml::de::Error| {
         let line = text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|it| *it == b'\n').count() + 1;

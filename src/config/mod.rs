@@ -23,7 +23,7 @@ use crate::{
         BindAddress, Client, ConnectionLimits, Proxy,
         tls::{self, Identity, ServerFiles, ServerTls},
     },
-    protocol::{EventLimits, Profile},
+    protocol::{EventLimits, Profile, Scopes},
     session::Rules,
     telemetry::{self, LogFormat, LogLevel},
     work::WorkSettings,
@@ -37,6 +37,8 @@ pub struct Settings {
     pub(crate) inspector: Option<ListenerSettings>,
     pub(crate) fhircast: HttpSettings,
     pub(crate) tokens: Option<TokenSettings>,
+    pub(crate) grpc_scopes: Scopes,
+    pub(crate) grpc_tokens: bool,
     pub(crate) hub: HubSettings,
     pub(crate) nats: Option<NatsSettings>,
     pub(crate) work: WorkSettings,
@@ -136,9 +138,14 @@ impl Settings {
                 "reaches beyond loopback; set --jwks-url or --jwks-file, or else --allow-anonymous",
             );
         }
-        if !listeners.grpc_addr.is_local() && access.grpc_client_ca.is_none() && !access.allow_anonymous_grpc {
-            problems
-                .add("--grpc-addr", "reaches beyond loopback; set --grpc-client-ca, or else --allow-anonymous-grpc");
+        let guards_grpc = access.grpc_client_ca.is_some() || access.grpc_tokens;
+        if !listeners.grpc_addr.is_local() && !guards_grpc && !access.allow_anonymous_grpc {
+            let problem =
+                "reaches beyond loopback; set --grpc-client-ca or --grpc-tokens, or else --allow-anonymous-grpc";
+            problems.add("--grpc-addr", problem);
+        }
+        if access.grpc_tokens && !access.checks_tokens() {
+            problems.add("--grpc-tokens", "needs --jwks-url or --jwks-file");
         }
         if listeners.inspector_addr.as_ref().is_some_and(|it| !it.is_local()) {
             problems.add("--inspector-addr", "must be on loopback, since it shows patient data; use a port-forward");
@@ -166,11 +173,17 @@ impl Settings {
             fhircast: HttpSettings {
                 base_path: listeners.base_path.clone(),
                 public_url: listeners.public_url.clone(),
+                allowed_hosts: access.allowed_host.clone(),
                 cors_origins: access.cors_origin.clone(),
                 ack_timeout: behaviour.ack_timeout,
                 ping_interval: behaviour.ping_interval,
             },
             tokens,
+            grpc_scopes: match &access.grpc_scopes[..] {
+                [] => Scopes::all(),
+                lists => Scopes::parse(lists.iter().flat_map(|it| it.split(' '))),
+            },
+            grpc_tokens: access.grpc_tokens,
             hub: hub(flags),
             nats: flags.nats.check(limits.idle_timeout, problems),
             work: WorkSettings {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use url::{Position, Url};
 
+use crate::{net::host_of, protocol::Scopes};
+
 type Parsed<T> = Result<T, &'static str>;
 
 /// Small enough that no sum of times overflows.
@@ -91,4 +93,17 @@ pub fn origin(text: &str) -> Parsed<String> {
 pub fn system(text: &str) -> Parsed<String> {
     let system = Some(text.trim()).filter(|it| !it.is_empty() && !it.contains(char::is_whitespace));
     system.map(String::from).ok_or("must be the system of an identifier, such as urn:oid:2.999.1")
+}
+
+/// Returns them with single spaces between.
+pub fn scopes(text: &str) -> Parsed<String> {
+    let scopes = Vec::from_iter(text.split(|it: char| it == ',' || it.is_whitespace()).filter(|it| !it.is_empty()));
+    let are_good = !scopes.is_empty() && scopes.iter().all(|it| Scopes::is_well_formed(it));
+    are_good.then(|| scopes.join(" ")).ok_or("must be scopes such as fhircast/Patient-open.read, .write or .*")
+}
+
+/// Returns it as a request's host is compared: without a port.
+pub fn host(text: &str) -> Parsed<String> {
+    let uri = format!("http://{}", text.trim()).parse().ok().filter(|_| !text.contains(['/', '*', '@']));
+    uri.and_then(|uri| host_of(&Default::default(), &uri)).ok_or("must be a host's name or address, such as localhost")
 }

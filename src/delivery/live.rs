@@ -74,8 +74,10 @@ impl LiveSession {
         outgoing
     }
 
-    /// Sends an event that the session does not record.
+    /// Sends a SyncError that has no place in the session's order. It still puts its event in doubt, which does no
+    /// harm if other replicas never hear of it.
     pub fn pass_on(&mut self, Accepted { event, except, .. }: &Accepted, env: &Environment) -> Outgoing {
+        self.session.dispute(&SyncError::read(event), except.as_ref());
         let applied = Applied { except: except.clone(), ..self.session.applied(event.clone()) };
         self.announce(None, &News::Event(&Published::new(applied)), env)
     }

@@ -14,13 +14,14 @@ use super::{Audit, GrpcEdge, encoded::Encoded, message::Received, method::Method
 use crate::{
     hub::{Address, Hub},
     net::Peer,
-    protocol::{self, Error, Heading, TRACE_HEADER, checked_name, read_traceparent},
+    protocol::{self, Access, Error, Grant, Heading, TRACE_HEADER, checked_name, read_traceparent},
     work::Work,
 };
 
 pub struct Call<'a> {
     pub edge: &'a GrpcEdge,
     pub authorization: Option<Arc<str>>,
+    pub grant: Grant,
     pub audit: Audit,
     /// Of the session that it is about.
     hub: Option<&'a Hub>,
@@ -29,14 +30,23 @@ pub struct Call<'a> {
 pub async fn serve(State(edge): State<Arc<GrpcEdge>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
     let Some((method, action)) = Method::at(head.uri.path()) else { return Status::unimplemented("").into_http() };
-    let authorization = head.headers.get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
+    let authorization: Option<Arc<str>> =
+        head.headers.get("authorization").and_then(|it| it.to_str().ok()).map(Arc::from);
     let who = head.extensions.get::<Peer>().map(|peer| peer.name.clone());
     let traceparent = head.headers.get(TRACE_HEADER).and_then(|it| read_traceparent(it.as_bytes()));
     let audit = Audit { who, traceparent, ..Audit::new("grpc", action) };
-    let mut call = Call { edge: &edge, authorization, audit, hub: None };
-    let outcome = call.answer(method, &head, body).await;
-    call.audit.record(&edge.metrics, outcome.as_ref().err());
-    call.hub.inspect(|hub| hub.remember(&call.audit, outcome.as_ref().err()));
+    let (audit, hub, outcome) =
+        match edge.guard.grant(audit.who.clone().unwrap_or_default(), authorization.as_deref()).await {
+            Ok(grant) => {
+                let audit = Audit { who: Some(grant.subject.clone()), ..audit };
+                let mut call = Call { edge: &edge, authorization, grant, audit, hub: None };
+                let outcome = call.answer(method, &head, body).await;
+                (call.audit, call.hub, outcome)
+            }
+            Err(error) => (audit, None, Err(error)),
+        };
+    audit.record(&edge.metrics, outcome.as_ref().err());
+    hub.inspect(|hub| hub.remember(&audit, outcome.as_ref().err()));
     outcome.unwrap_or_else(|error| status::of(&error).into_http())
 }
 
@@ -77,7 +87,7 @@ impl<'a> Call<'a> {
     pub fn address(&mut self, hub: &'a Hub, topic: &str) -> Result<Address, Error> {
         let address = Address::new(checked_name("topic", topic.trim())?, hub.credential(self.authorization.clone())?);
         self.enter(hub, &address);
-        Ok(address)
+        self.grant.require_topic(&address.topic).map(|()| address)
     }
 
     /// Notes which session the call is about.
@@ -85,10 +95,10 @@ impl<'a> Call<'a> {
         (self.hub, self.audit.session) = (Some(hub), Some(address.key));
     }
 
-    /// Notes which event the call publishes, and gives that the call's trace context.
-    pub fn note(&mut self, mut request: protocol::Request) -> protocol::Request {
+    /// Notes which event the call publishes, checks that it may, and gives the event the call's trace context.
+    pub fn admit(&mut self, mut request: protocol::Request) -> Result<protocol::Request, Error> {
         self.audit.event = Some(Heading::of(&request.event));
         request.event.traceparent.clone_from(&self.audit.traceparent);
-        request
+        self.grant.scopes.require(&request.event.name, Access::Write).map(|()| request)
     }
 }

@@ -10,7 +10,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::{encoded::Encoded, views};
+use super::{
+    access::{Parts, Shown},
+    encoded::Encoded,
+    views,
+};
 use crate::{
     fhir::Systems,
     large::{LARGE, off_thread},
@@ -22,13 +26,10 @@ use crate::{
 /// How long a reply waits for others to be read, while there is no room for it.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// A context, and whether its content goes with it.
-pub type Shown = (Arc<Context>, bool);
-
 pub struct ContextEncoder {
     budget: Budget,
     /// By a context's address. While the `Weak` is held, neither another context nor a later state of it has that.
-    in_use: Mutex<HashMap<(usize, bool), InUse>>,
+    in_use: Mutex<HashMap<(usize, Parts), InUse>>,
 }
 
 type InUse = (Weak<Context>, Weak<Encoding>);
@@ -67,7 +68,7 @@ impl ContextEncoder {
     }
 
     fn share(&self, contexts: &[Shown], systems: &Systems) -> Result<Vec<Encoded>, Error> {
-        let key = |(context, has_content): &Shown| (Arc::as_ptr(context).addr(), *has_content);
+        let key = |shown: &Shown| (Arc::as_ptr(&shown.context).addr(), shown.parts);
         let mut in_use = self.in_use.lock();
         in_use.retain(|_, (_, encoding)| encoding.strong_count() > 0);
         let missing: usize = contexts.iter().filter(|it| !in_use.contains_key(&key(it))).map(size).sum();
@@ -81,13 +82,13 @@ impl ContextEncoder {
                 share.set(bytes.len());
                 Arc::new(Encoding { bytes, _share: share })
             });
-            in_use.insert(key(shown), (Arc::downgrade(&shown.0), Arc::downgrade(&encoding)));
+            in_use.insert(key(shown), (Arc::downgrade(&shown.context), Arc::downgrade(&encoding)));
             Encoded::counted(Bytes::from_owner(Held(encoding)))
         };
         Ok(contexts.iter().map(encode).collect())
     }
 }
 
-fn size((context, has_content): &Shown) -> usize {
-    context.opened().size() + if *has_content { context.content.size() } else { 0 }
+fn size(Shown { context, parts }: &Shown) -> usize {
+    context.opened().size() + if parts.content { context.content.size() } else { 0 }
 }

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use prost::Message;
 
 use super::{
+    access::Parts,
     encoded::{Encoded, field},
     views,
 };
@@ -16,8 +17,17 @@ use crate::{
     session::Applied,
 };
 
-/// `context` is that of an open or a close.
-pub fn event(broadcast: &Broadcast, context: Option<Encoded>, has_content: bool, systems: &Systems) -> Encoded {
+/// What one stream is shown beside an event itself.
+pub struct Sight {
+    /// Of an open or a close.
+    pub context: Option<Encoded>,
+    /// Of the event's anchor.
+    pub parts: Option<Parts>,
+    pub shows_current: bool,
+}
+
+pub fn event(broadcast: &Broadcast, Sight { context, parts, shows_current }: Sight, systems: &Systems) -> Encoded {
+    let envelope = |kind| envelope(broadcast, shows_current, kind);
     let Applied { event, within, deleted, implied, resumed, .. } = &*broadcast.applied;
     let (anchor, version_id) = (views::reference(event.action().anchor()), views::version(&event.version));
     let (number, kind) = match event.action() {
@@ -36,8 +46,9 @@ pub fn event(broadcast: &Broadcast, context: Option<Encoded>, has_content: bool,
                 other: other_items(event, Update::key_among(event.entries())),
             }
             .encode_to_vec();
-            if has_content {
-                views::append_content(update.puts().collect(), within.as_ref().map(|it| &it.event), &mut fields);
+            if let Some(parts) = parts.filter(|it| it.content) {
+                let open = within.as_ref().filter(|_| parts.resources).map(|it| &it.event);
+                views::append_content(update.puts().collect(), open, &mut fields);
             }
             (field::UPDATE, Encoded::default().and(fields))
         }
@@ -47,14 +58,14 @@ pub fn event(broadcast: &Broadcast, context: Option<Encoded>, has_content: bool,
         }
         Action::Select(_, selection) => {
             let (selection, other) = (views::references(selection), other_items(event, "select"));
-            return envelope(broadcast, Some(Kind::Select(api::Select { anchor, version_id, selection, other })));
+            return envelope(Some(Kind::Select(api::Select { anchor, version_id, selection, other })));
         }
-        Action::Notify => return envelope(broadcast, Some(notice(event))),
+        Action::Notify => return envelope(Some(notice(event))),
     };
-    envelope(broadcast, None).with(number, kind)
+    envelope(None).with(number, kind)
 }
 
-fn envelope(broadcast: &Broadcast, kind: Option<Kind>) -> Encoded {
+fn envelope(broadcast: &Broadcast, shows_current: bool, kind: Option<Kind>) -> Encoded {
     let Applied { event, current, .. } = &*broadcast.applied;
     // Protobuf's timestamps begin with the year 1.
     let stated = timestamp::read(&event.timestamp).filter(|it| it.as_second() >= -62_135_596_800);
@@ -64,7 +75,7 @@ fn envelope(broadcast: &Broadcast, kind: Option<Kind>) -> Encoded {
         id: event.id.to_string(),
         name: event.name.to_string(),
         time: Some(stated.unwrap_or(broadcast.arrived).into()),
-        current_anchor: views::reference(current.as_ref()),
+        current_anchor: views::reference(current.as_ref().filter(|_| shows_current)),
         traceparent: event.traceparent.as_deref().unwrap_or_default().into(),
         kind,
     })

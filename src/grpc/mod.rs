@@ -3,6 +3,7 @@
 //! A [`call`] reads its one [`message`], runs its [`method`], and answers with [`encoded`] messages. It does
 //! without tonic's generated server, which copies each reply into a buffer that no budget can count.
 
+mod access;
 mod call;
 mod contexts;
 mod encoded;
@@ -26,6 +27,7 @@ mod work;
 
 use std::{collections::HashMap, sync::Arc};
 
+pub use access::Guard;
 use axum::{Router, middleware, response::Response, routing::post};
 pub use contexts::ContextEncoder;
 pub use findings::with_findings;
@@ -51,6 +53,7 @@ const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors
 pub struct GrpcEdge {
     /// By the name in a request's `hub` field. The default has the empty name.
     pub hubs: HashMap<String, Arc<Work>>,
+    pub guard: Guard,
     pub bodies: BodyReader,
     pub contexts: Arc<ContextEncoder>,
     pub metrics: Arc<Metrics>,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{
+    access,
     call::Call,
     requests::{self, Publishing},
     views,
@@ -72,13 +73,14 @@ impl Call<'_> {
             let (message, topic, hub) = (message.clone(), address.topic.clone(), hub.shared.clone());
             off_thread(size, move || requests::read(&*message, topic, &hub))
         };
-        let mut request = read().await?;
+        let mut request = self.admit(read().await?)?;
         if request.event.name.is_open() && Box::pin(hub.learn_release(&address)).await? {
-            request = read().await?;
+            request = self.admit(read().await?)?;
         }
         drop(message);
-        let request = self.note(request);
-        let answer = hub.publish(&address, request.clone()).await?;
+        let answer = hub.publish(&address, request.clone()).await;
+        let answer =
+            answer.map_err(|error| access::redacted(error, request.event.action().anchor(), &self.grant.scopes))?;
         self.audit.is_retry = answer.repeated;
         Ok((request, answer))
     }

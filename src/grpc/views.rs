@@ -4,13 +4,17 @@ use std::sync::Arc;
 
 use prost::Message;
 
-use super::{contexts::Shown, encoded::field, findings::with_findings};
+use super::{
+    access::{Shown, if_visible},
+    encoded::field,
+    findings::with_findings,
+};
 use crate::{
     api,
     delivery::Link,
     fhir::{RawJson, Reference, Resource, ResourceType, Systems},
     hub::Summary,
-    protocol::{Entry, Event, Put},
+    protocol::{Entry, Event, Put, Scopes},
     session::{Channel, Subscriber, Unseen},
 };
 
@@ -28,16 +32,19 @@ pub fn status(link: &Link, is_idle: bool) -> api::StreamStatus {
 }
 
 /// An encoded `AnchorContext`.
-pub fn context((context, has_content): &Shown, systems: &Systems) -> Vec<u8> {
+pub fn context(Shown { context, parts }: &Shown, systems: &Systems) -> Vec<u8> {
+    let open = Some(context.opened()).filter(|_| parts.resources);
     let mut fields = api::AnchorContext {
+        anchor: context.anchor.as_str().into(),
         version_id: version(&context.version),
-        selection: references(&context.selection),
-        content_incomplete: context.unseen != Unseen::Nothing,
-        ..opened(context.opened(), systems)
+        resources: open.map(|it| resources(it, systems)),
+        content: Vec::new(),
+        selection: references(if parts.selection { &context.selection } else { &[] }),
+        content_incomplete: context.unseen != Unseen::Nothing || parts.is_withheld,
     }
     .encode_to_vec();
-    if *has_content {
-        append_content(context.content.iter().collect(), Some(context.opened()), &mut fields);
+    if parts.content {
+        append_content(context.content.iter().collect(), open, &mut fields);
     }
     fields
 }
@@ -134,11 +141,16 @@ pub fn report(target: Option<&Reference>, json: Option<&RawJson>, systems: &Syst
     api::DiagnosticReport { id, json, identifiers, accession_number, status: view.string("status") }
 }
 
-pub fn summary(summary: &Summary) -> api::SessionSummary {
+pub fn summary(summary: &Summary, scopes: &Scopes) -> api::SessionSummary {
     api::SessionSummary {
         topic: summary.topic.to_string(),
-        open_anchors: references(&summary.anchors),
-        current_anchor: reference(summary.current.as_ref()),
+        open_anchors: summary
+            .anchors
+            .iter()
+            .filter_map(|it| if_visible(Some(it), scopes))
+            .map(|it| it.as_str().into())
+            .collect(),
+        current_anchor: reference(if_visible(summary.current.as_ref(), scopes)),
         subscribers: summary.subscribers.iter().map(subscriber).collect(),
     }
 }

@@ -6,6 +6,7 @@ use axum::response::Response;
 use futures_util::{StreamExt, stream};
 
 use super::{
+    access::{self, Shown},
     call::Call,
     contexts::ContextEncoder,
     encoded::{Encoded, Framed, field},
@@ -14,7 +15,7 @@ use super::{
 use crate::{
     api::{self, work_response::Item},
     hub::{Address, Hub, Shared},
-    protocol::{self, Error, Fingerprint},
+    protocol::{self, Access, Error, Fingerprint, Grant, Scopes},
     session::MilestoneKind,
     work::{Interest, Offer, Task, TaskId, TaskOutcome, Terms},
 };
@@ -34,24 +35,34 @@ impl Call<'_> {
                 request.timeout_seconds.into()
             }),
         };
+        access::require_every_topic(&self.grant)?;
+        terms.interest.events().try_for_each(|name| self.grant.scopes.require(&name, Access::Read))?;
+        let Grant { scopes, expires, .. } = self.grant.clone();
         let (mut offers, hub) = (work.serve_worker(terms).await?, work.hub.clone());
         let (offers, contexts) =
             (stream::poll_fn(move |context| offers.poll_recv(context)), self.edge.contexts.clone());
-        Ok(reply::of_many(offers.then(move |offer| response(offer, hub.clone(), contexts.clone()))))
+        let messages = offers.then(move |offer| response(offer, hub.clone(), contexts.clone(), scopes.clone()));
+        Ok(reply::of_many(access::until_expiry(messages, expires)))
     }
 
     pub async fn release_task(&self, request: api::ReleaseTaskRequest) -> Result<api::ReleaseTaskResponse, Error> {
-        self.work(&request.hub)?.release(TaskId::parse(&request.task_id)?).await.map(|()| api::ReleaseTaskResponse {})
+        let (work, id) = (self.work(&request.hub)?, TaskId::parse(&request.task_id)?);
+        access::require_every_topic(&self.grant)?;
+        let permit = |task: &Task| self.grant.scopes.require(&task.event(), Access::Read);
+        work.release(id, permit).await.map(|()| api::ReleaseTaskResponse {})
     }
 
     pub async fn finish_task(&mut self, request: api::FinishTaskRequest) -> Result<api::FinishTaskResponse, Error> {
         let (work, id) = (self.work(&request.hub)?, TaskId::parse(&request.task_id)?);
+        access::require_every_topic(&self.grant)?;
+        let scopes = self.grant.scopes.clone();
+        let permit = |task: &Task| scopes.require(&task.event(), Access::Read);
         let has_result = request.findings.len() + request.puts.len() + request.deletes.len() > 0;
         let result = |task: &Task| {
             self.enter(&work.hub, &Address::new(task.topic.clone(), None));
-            update(task, request, &work.hub.shared).map(|update| self.note(update))
+            update(task, request, &work.hub.shared).and_then(|update| self.admit(update))
         };
-        let (outcome, detail) = match work.finish(id, has_result.then_some(result)).await? {
+        let (outcome, detail) = match work.finish(id, permit, has_result.then_some(result)).await? {
             TaskOutcome::Done => (api::TaskOutcome::Done, String::new()),
             TaskOutcome::Held(detail) => (api::TaskOutcome::Held, detail),
             TaskOutcome::Dropped(detail) => (api::TaskOutcome::Dropped, detail),
@@ -71,7 +82,7 @@ fn update(task: &Task, result: api::FinishTaskRequest, hub: &Shared) -> Result<p
     requests::read_as(&update, fingerprint.to_uuid(), fingerprint, task.topic.clone(), hub)
 }
 
-async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>) -> Result<Framed, Error> {
+async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>, scopes: Scopes) -> Result<Framed, Error> {
     let plain = |item| Encoded::of(&api::WorkResponse { item: Some(item) });
     let message = match offer {
         Offer::Task { id, kind, topic, context, traceparent } => {
@@ -88,7 +99,8 @@ async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>) ->
                 attempt: id.attempt,
                 traceparent: traceparent.as_deref().unwrap_or_default().into(),
             };
-            let context = contexts.encode(vec![(context, true)], &hub.settings().systems).await?.pop();
+            let context =
+                contexts.encode(vec![Shown::new(context, &scopes, true)], &hub.settings().systems).await?.pop();
             Encoded::of(&task).with(field::TASK_CONTEXT, context.unwrap_or_default()).within(field::TASK)
         }
         Offer::Cancelled(id) => plain(Item::CancelledTaskId(id.to_string())),

@@ -22,6 +22,8 @@ pub struct Entry {
     pub sender: Option<Arc<str>>,
     /// The name of the subscriber that sent it, or that it is about.
     pub subscriber: Option<Arc<str>>,
+    /// The id of the subscriber that it is about, since names may repeat.
+    pub subscription: Option<Arc<str>>,
     pub refusal: String,
     pub detail: String,
     pub receipts: Vec<Receipt>,
@@ -48,9 +50,16 @@ pub enum State {
 }
 
 impl Entry {
+    pub const SUBSCRIPTION_STEPS: [&str; 5] = ["subscribe", "renew", "connect", "disconnect", "unsubscribe"];
+
     pub(super) fn new(time: SystemTime, name: String) -> Self {
-        let (open_at, event_id, anchor, sender, subscriber, refusal, detail, receipts) = Default::default();
-        Self { time, open_at, event_id, name, anchor, sender, subscriber, refusal, detail, receipts }
+        let (open_at, event_id, anchor, sender, subscriber, subscription, refusal, detail, receipts) =
+            Default::default();
+        Self { time, open_at, event_id, name, anchor, sender, subscriber, subscription, refusal, detail, receipts }
+    }
+
+    pub fn is_about_a_subscription(&self) -> bool {
+        self.event_id.is_none() && Self::SUBSCRIPTION_STEPS.contains(&&*self.name)
     }
 
     pub(super) fn with_detail(self, detail: &str) -> Self {
@@ -58,8 +67,8 @@ impl Entry {
     }
 
     /// Equal on every replica that has applied its change.
-    pub(super) fn identity(&self) -> (SystemTime, &str, &Option<Arc<str>>, &str) {
-        (self.time, &self.name, &self.event_id, &self.detail)
+    pub(super) fn identity(&self) -> (SystemTime, &str, Option<&Arc<str>>) {
+        (self.time, &self.name, self.event_id.as_ref().or(self.subscription.as_ref()))
     }
 
     /// An estimate of the memory that it takes.

@@ -32,7 +32,10 @@ pub struct History {
 }
 
 struct Kept {
+    /// In the order of their times.
     entries: VecDeque<Entry>,
+    /// The time of the latest entry that has been dropped.
+    dropped_at: SystemTime,
     memory: GaugeShare,
 }
 
@@ -46,7 +49,8 @@ pub enum Answered<'a> {
 
 impl History {
     pub fn new(budget: Budget) -> Arc<Self> {
-        let kept = Kept { entries: VecDeque::new(), memory: budget.history(OVERHEAD) };
+        let kept =
+            Kept { entries: VecDeque::new(), dropped_at: SystemTime::UNIX_EPOCH, memory: budget.history(OVERHEAD) };
         Arc::new(Self { budget, kept: Mutex::new(kept) })
     }
 
@@ -57,18 +61,20 @@ impl History {
     /// Returns whether it is news. A replica applies a session's log again each time that it loads it.
     pub fn add(&self, entry: Entry) -> bool {
         let mut kept = self.kept.lock();
-        if kept.entries.back().is_some_and(|last| entry.time <= last.time) {
-            let has_passed = kept.entries.len() == LENGTH && kept.entries.iter().all(|it| entry.time < it.time);
-            if has_passed || kept.entries.iter().any(|it| it.identity() == entry.identity()) {
-                return false;
-            }
+        // Entries of one time come together, so one of the time of a dropped one is news only if none is later.
+        let is_bygone = entry.time < kept.dropped_at
+            || (entry.time == kept.dropped_at && kept.entries.back().is_some_and(|it| it.time > entry.time));
+        let mut later = kept.entries.iter().rev().take_while(|it| it.time >= entry.time);
+        if is_bygone || later.any(|it| it.identity() == entry.identity()) {
+            return false;
         }
         if kept.entries.len() == LENGTH || self.budget.has_no_room_for_history() {
             kept.drop_oldest(1);
         }
         let size = kept.memory.get() + entry.size();
         kept.memory.set(size);
-        kept.entries.push_back(entry);
+        let place = kept.entries.iter().rposition(|it| it.time <= entry.time).map_or(0, |it| it + 1);
+        kept.entries.insert(place, entry);
         true
     }
 
@@ -108,7 +114,7 @@ impl History {
             |entry: &Entry| matches!(answered, Answered::Event(id) if entry.event_id.as_deref() == Some(id));
         let mut kept = self.kept.lock();
         let index = kept.entries.iter().rposition(is_it).or_else(|| kept.entries.iter().position(is_unheard));
-        let Kept { entries, memory } = &mut *kept;
+        let Kept { entries, memory, .. } = &mut *kept;
         if let Some(entry) = index.and_then(|it| entries.get_mut(it)).filter(|it| it.receipts.len() < MAX_RECEIPTS) {
             let before = entry.receipts.len();
             entry.note(receipt);
@@ -116,12 +122,15 @@ impl History {
         }
     }
 
-    /// A subscriber may take an event with 202, and say later that it could not follow.
+    /// A subscriber may take an event with 202, and say later that it could not follow. It is known by its name alone.
     pub fn note_sync_error(&self, failure: &SyncError) {
         let mut kept = self.kept.lock();
         let failed = kept.entries.iter_mut().filter(|it| it.event_id.as_deref() == Some(&failure.event_id));
         let named = failed.flat_map(|it| &mut it.receipts).filter(|it| it.subscriber_name() == failure.subscriber);
-        named.filter(|it| matches!(it.state, State::Sent | State::Followed)).for_each(|it| it.state = State::Refused);
+        let mut named: Vec<_> = named.filter(|it| it.state >= State::Sent).collect();
+        if named.iter().zip(named.iter().skip(1)).all(|(one, next)| one.subscriber == next.subscriber) {
+            named.pop().into_iter().for_each(|it| it.state = it.state.max(State::Refused));
+        }
     }
 
     /// Drops the entries from before `cutoff`, and if `must_shrink` the older half. Returns whether any is left.
@@ -139,7 +148,19 @@ impl History {
 
 impl Kept {
     fn drop_oldest(&mut self, count: usize) {
-        let freed: usize = self.entries.drain(..count.min(self.entries.len())).map(|it| it.size()).sum();
-        self.memory.set(self.memory.get().saturating_sub(freed));
+        for entry in self.entries.drain(..count.min(self.entries.len())) {
+            self.memory.set(self.memory.get().saturating_sub(entry.size()));
+            self.dropped_at = entry.time;
+        }
     }
+}
+
+#[test]
+fn a_log_that_is_applied_again_adds_nothing() {
+    let history = History::new(Budget::new(1 << 20, Arc::default()));
+    let entry = |second| Entry::new(SystemTime::UNIX_EPOCH + Duration::from_secs(second), "connect".into());
+    assert!([1, 2, 3, 5, 4].into_iter().all(|second| history.add(entry(second))));
+    history.prune(SystemTime::UNIX_EPOCH, true);
+    assert!((1..=5).all(|second| !history.add(entry(second))));
+    assert_eq!(Vec::from_iter(history.entries().iter().map(|it| it.time)), [entry(4).time, entry(5).time]);
 }

@@ -12,7 +12,7 @@ use crate::{
 impl Entry {
     /// `session` is as it was before the change.
     pub fn of_change(change: &Change, session: &Session, at: SystemTime) -> Option<Self> {
-        let about = |name: &str, id: &SubscriberId| Some(Self::about(name, &session.subscriber(id)?.terms, at));
+        let about = |name: &str, id: &SubscriberId| Some(Self::about(name, id, &session.subscriber(id)?.terms, at));
         match change {
             Change::Event(_) | Change::Resent => {
                 let (event, position) = (session.event_of(change)?, session.position());
@@ -27,7 +27,7 @@ impl Entry {
                     ..entry
                 })
             }
-            Change::Subscribed { terms, .. } => Some(Self::about("subscribe", terms, at)),
+            Change::Subscribed { subscriber, terms, .. } => Some(Self::about("subscribe", subscriber, terms, at)),
             Change::Connected { subscriber, .. } => about("connect", subscriber),
             Change::Disconnected { subscriber } => about("disconnect", subscriber),
             Change::Unsubscribed { subscriber, reason } => {
@@ -53,9 +53,14 @@ impl Entry {
         }
     }
 
-    fn about(name: &str, terms: &Terms, at: SystemTime) -> Self {
+    fn about(name: &str, id: &SubscriberId, terms: &Terms, at: SystemTime) -> Self {
         let (sender, subscriber) = (Some(terms.subject.clone()), Some(terms.display_name().into()));
-        Self { sender, subscriber, ..Self::new(at, name.into()).with_detail(terms.display_name()) }
+        Self {
+            sender,
+            subscriber,
+            subscription: Some(id.0.clone()),
+            ..Self::new(at, name.into()).with_detail(terms.display_name())
+        }
     }
 }
 

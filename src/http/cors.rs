@@ -9,7 +9,10 @@ use axum::{
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use super::{HttpSettings, header_text};
-use crate::protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason, VERSION_HEADER};
+use crate::{
+    net::host_of,
+    protocol::{ERROR_HEADER, Error, REPEAT_HEADER, Reason, VERSION_HEADER},
+};
 
 pub fn allow(router: Router, origins: &[String]) -> Router {
     if origins.is_empty() {
@@ -39,4 +42,12 @@ pub fn require_known_origin(head: &Parts, settings: &HttpSettings) -> Result<(),
         return Ok(());
     }
     Err(Reason::Forbidden.because("the Origin of this page may not use the hub; list it with --cors-origin"))
+}
+
+/// A page can point its own name at this machine, and the browser then takes the hub for that page's site.
+pub fn require_known_host(head: &Parts, HttpSettings { allowed_hosts, .. }: &HttpSettings) -> Result<(), Error> {
+    if allowed_hosts.is_empty() || host_of(&head.headers, &head.uri).is_some_and(|it| allowed_hosts.contains(&it)) {
+        return Ok(());
+    }
+    Err(Reason::Forbidden.because("the hub does not answer to this Host; list it with --allowed-host"))
 }

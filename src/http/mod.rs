@@ -34,6 +34,8 @@ pub struct HttpSettings {
     /// Empty, or with a leading slash and no trailing one.
     pub base_path: String,
     pub public_url: Option<Url>,
+    /// Empty allows any.
+    pub allowed_hosts: Vec<String>,
     pub cors_origins: Vec<String>,
     pub ack_timeout: Duration,
     pub ping_interval: Duration,
@@ -42,7 +44,7 @@ pub struct HttpSettings {
 pub struct HttpEdge {
     pub hub: Arc<Hub>,
     pub settings: HttpSettings,
-    pub authenticator: Option<Authenticator>,
+    pub authenticator: Option<Arc<Authenticator>>,
     pub bodies: BodyReader,
     pub drain: Drain,
 }
@@ -60,6 +62,7 @@ impl HttpEdge {
         body: &mut Body,
         audit: &mut Audit,
     ) -> Result<Response, Error> {
+        cors::require_known_host(head, &self.settings)?;
         match route {
             Route::Discovery => Ok(reply::json(StatusCode::OK, discovery::document(&self.hub.settings().rules))),
             Route::Socket(endpoint) => self.upgrade(endpoint, head, audit).await,

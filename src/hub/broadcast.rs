@@ -21,10 +21,14 @@ pub struct Broadcast {
     pub(super) size: usize,
     /// By the spelling of the event's name.
     frames: Mutex<Vec<(Arc<str>, Bytes)>>,
-    /// Without content, and with it.
-    messages: [OnceLock<Vec<Bytes>>; 2],
+    /// By how much of the event a stream is shown.
+    messages: Mutex<Vec<(Form, Encoding)>>,
     memory: GaugeShare,
 }
+
+type Form = [bool; 6];
+/// The parts of a gRPC message. It has a lock of its own, since a large one is encoded on another thread.
+type Encoding = Arc<OnceLock<Vec<Bytes>>>;
 
 impl Broadcast {
     pub(super) fn new(applied: Arc<Applied>, env: &Environment, metrics: &Metrics) -> Arc<Self> {
@@ -48,10 +52,11 @@ impl Broadcast {
         frame
     }
 
-    /// The parts of the gRPC message, which the first stream to need it encodes.
-    pub fn protobuf(&self, has_content: bool) -> &OnceLock<Vec<Bytes>> {
-        let [without, with] = &self.messages;
-        if has_content { with } else { without }
+    /// The gRPC message, which the first stream to need it in this form encodes.
+    pub fn protobuf(&self, form: Form) -> Encoding {
+        let mut messages = self.messages.lock();
+        let known = messages.iter().find(|(known, _)| *known == form).map(|(_, it)| it.clone());
+        known.unwrap_or_else(|| messages.push_mut((form, Encoding::default())).1.clone())
     }
 
     /// For a gRPC message.

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::SystemTime};
 use super::{Address, Hub, SessionKey};
 use crate::{
     history::{self, Entry, History},
-    protocol::Error,
+    protocol::{Error, Grant},
     telemetry::Audit,
 };
 
@@ -22,9 +22,14 @@ impl Hub {
 
     /// Adds what only an edge knows of a request. Those that merely read leave no entry.
     pub fn remember(&self, audit: &Audit<SessionKey>, refusal: Option<&Error>) {
-        let is_about_a_subscription = ["subscribe", "renew", "unsubscribe", "connect"].contains(&audit.action);
+        let is_about_a_subscription = Entry::SUBSCRIPTION_STEPS.contains(&audit.action);
         let is_noted = audit.event.is_some() || (is_about_a_subscription && refusal.is_some());
-        let Some(history) = audit.session.filter(|_| is_noted).map(|key| self.history_of(key)) else { return };
+        // An outsider must not be able to push a session's entries out.
+        let is_an_outsider = refusal.is_some_and(|it| *it == Grant::for_another_topic());
+        let Some(history) = audit.session.filter(|_| is_noted && !is_an_outsider).map(|key| self.history_of(key))
+        else {
+            return;
+        };
         if refusal.is_some() || (!history.note_sender(audit) && audit.is_retry) {
             history.add_request(audit, refusal);
         }

@@ -62,6 +62,11 @@ impl Hub {
         Ok(page)
     }
 
+    /// What [`Self::list`] has of one session.
+    pub async fn summary(self: &Arc<Self>, address: &Address) -> Result<Option<Summary>, Error> {
+        self.peek(address, Summary::of).await.map(Option::flatten)
+    }
+
     /// The next topics in this process, and the summaries of those that have a subscription or a context.
     fn sessions_after(
         &self,

@@ -8,7 +8,7 @@ use std::{
 use super::{Address, Endpoint, Hub, Inbox, Interest, SessionGuard, SocketConnection, new_id};
 use crate::{
     delivery::{Connection, Socket, TopicStream},
-    protocol::{Access, Error, EventFilter, EventName, Grant, Reason},
+    protocol::{Error, EventFilter, EventName, Grant, Reason},
     session::{Channel, Command, SubscriberId, Terms},
 };
 
@@ -22,7 +22,7 @@ impl Hub {
         grant: &Grant,
     ) -> Result<Terms, Error> {
         warn_of_misspellings(events);
-        let events = events.narrowed(|name| grant.scopes.allow(name, Access::Read)).ok_or_else(|| {
+        let events = grant.scopes.readable(events).ok_or_else(|| {
             Reason::Forbidden.because("the token may read none of hub.events; it needs the scope fhircast/EVENT.read")
         })?;
         let lease = lease_seconds.map_or(self.settings().default_lease, Duration::from_secs);

@@ -248,7 +248,7 @@ impl Session {
     }
 
     /// `culprit` is known only for a SyncError of the hub's own.
-    fn dispute(&mut self, failure: &SyncError, culprit: Option<&SubscriberId>) {
+    pub fn dispute(&mut self, failure: &SyncError, culprit: Option<&SubscriberId>) {
         let id = failure.event_id.as_str();
         if let Some(switch) = &mut self.latest_switch {
             let implied_it = || switch.event.name.is_open() && self.replay.latest().is_some_and(|it| it.has_id(id));

@@ -40,15 +40,17 @@ struct Lease<'a> {
 }
 
 impl Work {
-    /// `result` makes the task's update, if there is a result.
+    /// `permit` says whether the caller may end this task. `result` makes the task's update, if there is a result.
     pub async fn finish(
         self: &Arc<Self>,
         id: TaskId,
+        permit: impl FnOnce(&Task) -> Result<(), Error>,
         result: Option<impl FnOnce(&Task) -> Result<Request, Error>>,
     ) -> Result<TaskOutcome, Error> {
         self.hub.require_one_view("FinishTask")?;
         // In this order, since a task leaves its queue only once it has a final stage.
         let task = self.store.find(&id.queue, &id.task).await?;
+        task.as_ref().map(permit).transpose()?;
         let request = task.as_ref().zip(result).map(|(task, result)| match task.kind {
             MilestoneKind::Opened => result(task),
             _ => Err(Error::invalid("findings, puts and deletes must be empty: this task's context has ended")),
@@ -64,9 +66,14 @@ impl Work {
         outcome.await.unwrap_or_else(|_| Err(shutting_down()))
     }
 
-    pub async fn release(&self, TaskId { queue, task, attempt }: TaskId) -> Result<(), Error> {
+    pub async fn release(
+        &self,
+        TaskId { queue, task, attempt }: TaskId,
+        permit: impl FnOnce(&Task) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         self.hub.require_one_view("ReleaseTask")?;
-        if self.store.find(&queue, &task).await?.is_none() && self.state_of(&task).await?.0.is_none() {
+        let permitted = self.store.find(&queue, &task).await?.as_ref().map(permit).transpose()?;
+        if permitted.is_none() && self.state_of(&task).await?.0.is_none() {
             return Err(unknown_task());
         }
         self.tell_custody(&task.clone(), Signal::Released { task, attempt }).await;

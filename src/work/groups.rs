@@ -40,6 +40,10 @@ impl Interest {
         })
     }
 
+    pub fn events(&self) -> impl Iterator<Item = EventName> {
+        self.events.iter().map(|it| EventName::parse(it))
+    }
+
     pub fn covers(&self, queue: &Queue) -> bool {
         queue.group == self.group && self.events.contains(&queue.event)
     }

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::{
     fhir::Reference,
-    protocol::{Error, Fingerprint, Reason},
+    protocol::{Error, EventName, Fingerprint, Reason, Verb},
     session::{Context, MilestoneKind},
 };
 
@@ -60,6 +60,12 @@ impl Task {
             MilestoneKind::Abandoned => "abandoned",
         };
         Name::of(&[group, kind, cause.as_str()])
+    }
+
+    /// The event that a group names to get it.
+    pub fn event(&self) -> EventName {
+        let verb = if self.kind == MilestoneKind::Opened { Verb::Open } else { Verb::Close };
+        EventName::parse(&format!("{}-{}", self.anchor.type_name(), verb.name()))
     }
 
     /// An estimate of the memory that it takes, with the final content that it may have.

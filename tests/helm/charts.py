@@ -1,6 +1,7 @@
 """Renders the charts, and the sets of values that the tests render them with."""
 
 import json
+import socket
 import subprocess
 from pathlib import Path
 
@@ -30,7 +31,7 @@ CASES = {
                 "upstream": {"url": "https://ris.example", "oauth": {**OAUTH, "clientSecret": {"name": "oauth"}}},
                 "upstreams": {
                     "ehr": {"url": "https://ehr.example", "oauth": {**OAUTH, "keySecret": {"name": "key"}}},
-                    "pacs.east": {**UPSTREAM, "caSecret": CA, "tlsSecret": "client", "events": ["Patient-open"]},
+                    "pacs.east": {**UPSTREAM, "caSecret": CA, "tlsSecret": "client", "topics": ["a$(B)"]},
                     "smart": {"url": "https://smart.example", "forwardAuthorization": True, "publishToTopic": True},
                 },
                 "settings": {"max-sessions": 1000000, "log-format": "json", "suspended-updates": False},
@@ -62,8 +63,43 @@ CASES = {
             }
         },
     ),
+    "hub-platform": (
+        "fhircast-hub",
+        {
+            "autoscaling": {"enabled": True},
+            "commonLabels": {"team": "imaging"},
+            "serviceAccountName": "default",
+            "priorityClassName": "clinical",
+            "podSecurityContext": {"fsGroup": 2000},
+            "topologySpreadConstraints": [{"maxSkew": 2, "topologyKey": "zone", "whenUnsatisfiable": "DoNotSchedule"}],
+            "extraVolumes": [{"name": "scratch", "emptyDir": {}}],
+            "fhircast": {
+                "image": {"digest": "sha256:" + "0" * 64},
+                "extraVolumeMounts": [{"name": "scratch", "mountPath": "/scratch"}],
+                "tokens": TOKENS,
+                "http": {"allowedHosts": ["127.0.0.1"]},
+                "grpc": {"expose": True, "tokens": True, "scopes": ["fhircast/*.read", "fhircast/SyncError.*"]},
+                "nats": {**NATS, "maxBytes": "100MiB"},
+                "inspector": {"enabled": True},
+                "identifiers": {"mrnSystems": ["urn:oid:2.999.1"], "accessionSystems": ["urn:oid:2.999.2"]},
+                "proxy": {"url": "http://proxy.example:3128", "noProxy": ["127.0.0.1"]},
+            },
+        },
+    ),
+    "app-bridges": (
+        "example-app",
+        {
+            "replicaCount": 2,
+            "fhircast": {"upstream": {**UPSTREAM, "topics": ["a"], "singleContext": True}, "nats": NATS},
+        },
+    ),
     "hub-upstream": ("fhircast-hub", {"replicaCount": 2, "fhircast": {"upstream": UPSTREAM, "grpc": ANONYMOUS}}),
 }
+
+
+def spare_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
 
 
 def helm(program, *arguments, values):

@@ -14,6 +14,7 @@ from charts import (
     NEWEST,
     OLDEST,
     ROOT,
+    UPSTREAM,
     flags_of,
     helm,
     of_kind,
@@ -109,6 +110,35 @@ def test_a_shared_hub_has_all_its_parts():
     assert {port["port"] for rule in policy["spec"]["ingress"] for port in rule["ports"]} == {8080, 9464}
 
 
+def test_the_values_of_platform_teams_reach_their_places():
+    manifests = render(*CASES["hub-platform"])
+    [deployment], [scaler], pod = (
+        of_kind(manifests, "Deployment"),
+        of_kind(manifests, "HorizontalPodAutoscaler"),
+        pod_of(manifests),
+    )
+    assert all(it["metadata"]["labels"]["team"] == "imaging" for it in [*manifests, deployment["spec"]["template"]])
+    assert (
+        scaler["spec"]["scaleTargetRef"]["name"] == deployment["metadata"]["name"]
+        and "replicas" not in deployment["spec"]
+    )
+    assert (pod["serviceAccountName"], pod["priorityClassName"], pod["securityContext"]) == (
+        "default",
+        "clinical",
+        {"fsGroup": 2000},
+    )
+    [spread] = pod["topologySpreadConstraints"]
+    assert (spread["topologyKey"], spread["labelSelector"]) == ("zone", deployment["spec"]["selector"])
+    assert sidecar_of(manifests)["image"] == "fhircast-sidecar:0.1.0@sha256:" + "0" * 64
+    assert flags_of(manifests)["allowed-host"] == "127.0.0.1,ward-fhircast-hub.default.svc"
+
+
+def test_bridges_get_nats_and_the_example_a_workers_scopes():
+    flags = flags_of(render(*CASES["app-bridges"]))
+    assert {"upstream", "upstream-topic", "upstream-single-context", "nats-url"} <= flags.keys()
+    assert "update.write" in flags["grpc-scopes"] and "open.write" not in flags["grpc-scopes"]
+
+
 def test_the_notes_print_the_grpcurl_command():
     chart, values = CASES["hub"]
     result = helm("helm4", "install", "ward", chart, "--dry-run=client", values=values)
@@ -135,6 +165,8 @@ def test_every_unsafe_value_is_listed_at_once(program, chart):
         ({"upstreams": {"ris": {"oauth": {"clientId": "x"}}}}, "upstreams.ris.oauth needs"),
         ({"admin": {"port": 8080}}, "must differ"),
         ({"resources": {"limits": {"memory": "lots"}}}, "must be a size"),
+        ({"grpc": {"tokens": True}}, "needs fhircast.tokens"),
+        ({"grpc": {"scopes": ["open.read"]}}, "scopes"),
         ({"htp": ANONYMOUS}, "htp"),
     ],
 )
@@ -154,12 +186,14 @@ def test_the_lines_on_the_deployment_page_add_the_sidecar_to_a_new_chart(program
     shutil.copytree(ROOT / "helm/fhircast-sidecar", tmp_path / "fhircast-sidecar")
     (tmp_path / "mine/templates").mkdir(parents=True)
     (tmp_path / "mine/Chart.yaml").write_text(f"apiVersion: v2\nname: mine\nversion: 1.0.0\n{dependency}")
-    head = "apiVersion: apps/v1\nkind: Deployment\nmetadata: {name: mine}\nspec:\n  template:\n"
-    (tmp_path / "mine/templates/deployment.yaml").write_text(head + pod)
+    (tmp_path / "mine/templates/deployment.yaml").write_text(pod)
     build = [program, "dependency", "build", tmp_path / "mine"]
     subprocess.run(build, check=True)
     assert sidecar_of(render(tmp_path / "mine", {}, program))["restartPolicy"] == "Always"
     assert "restartPolicy" not in sidecar_of(render(tmp_path / "mine", {"fhircast": {"native": False}}, program))
+    [deployment] = render(tmp_path / "mine", {"fhircast": {"upstreams": {"ris": UPSTREAM}}}, program)
+    assert deployment["spec"]["strategy"] == {"type": "Recreate"} and "configMap" not in str(deployment)
+    assert "2 replicas" in template(tmp_path / "mine", {"replicaCount": 2}, program).stderr
 
     chart = tmp_path / "mine/Chart.yaml"
     chart.write_text(chart.read_text().replace("alias: fhircast", ""))

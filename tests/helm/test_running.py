@@ -3,15 +3,17 @@
 import json
 import os
 import re
-import socket
 import subprocess
 import time
 import urllib.error
 import urllib.request
 from contextlib import ExitStack
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from threading import Thread
 
 import pytest
-from charts import CASES, ROOT, of_kind, pod_of, render, sidecar_of
+from charts import CASES, ROOT, TOKENS, of_kind, pod_of, render, sidecar_of, spare_port
 
 BINARY = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug/fhircast-sidecar"
 # The public half of the example key in RFC 8037.
@@ -33,29 +35,30 @@ def secrets(tmp_path_factory):
     return {**words, **pems, "jwks.json": json.dumps({"keys": [KEY]})}
 
 
+@pytest.fixture(scope="module")
+def keys_url(secrets, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("issuer")
+    (folder / "keys").write_text(secrets["jwks.json"])
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)) as server:
+        Thread(target=server.serve_forever).start()
+        yield f"http://127.0.0.1:{server.server_port}/keys"
+        server.shutdown()
+
+
 def mount(manifests, secrets, folder):
     """Lays the pod's volume out in `folder`, and returns the container's arguments and variables."""
     sidecar = sidecar_of(manifests)
-    arguments = sidecar["args"]
-    for volume, mounted in zip(pod_of(manifests)["volumes"] or [], sidecar.get("volumeMounts", []), strict=True):
-        files = {}
-        for source in volume["projected"]["sources"]:
-            if "secret" in source:
-                files |= {item["path"]: secrets[item["key"]] for item in source["secret"]["items"]}
-            else:
-                [config] = of_kind(manifests, "ConfigMap")
-                assert config["metadata"]["name"] == source["configMap"]["name"]
-                files |= config["data"]
-        for path, text in files.items():
-            (folder / path).parent.mkdir(parents=True, exist_ok=True)
-            (folder / path).write_text(on_loopback(text).replace(mounted["mountPath"], str(folder)))
-        arguments = [argument.replace(mounted["mountPath"], str(folder)) for argument in arguments]
-    return arguments, {it["name"]: it["value"] for it in sidecar.get("env", [])}
+    for volume in pod_of(manifests)["volumes"] or []:
+        for source in volume.get("projected", {}).get("sources", []):
+            for item in source["secret"]["items"]:
+                (folder / item["path"]).parent.mkdir(parents=True, exist_ok=True)
+                (folder / item["path"]).write_text(secrets[item["key"]])
 
+    def laid_out(text):
+        return text.replace("/etc/fhircast", str(folder))
 
-def spare_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    variables = {it["name"]: on_loopback(laid_out(it["value"].replace("$$", "$"))) for it in sidecar.get("env", [])}
+    return list(map(laid_out, sidecar["args"])), variables
 
 
 def on_loopback(text):
@@ -81,13 +84,23 @@ def test_the_binary_accepts_the_rendered_settings(case, secrets, tmp_path):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_it_starts_and_answers_its_probes_and_helm_test(case, secrets, tmp_path):
+def test_it_starts_and_answers_its_probes_and_helm_test(case, secrets, keys_url, tmp_path):
+    assert not any(helm_test_statuses(case, secrets, keys_url, tmp_path))
+
+
+def test_helm_test_fails_with_a_wrong_jwks_url(secrets, keys_url, tmp_path):
+    curl_got_an_http_error = 22
+    assert helm_test_statuses("hub-nats", secrets, keys_url + "-misspelt", tmp_path) == [curl_got_an_http_error]
+
+
+def helm_test_statuses(case, secrets, keys_url, tmp_path):
     manifests = render(*CASES[case])
     arguments, variables = mount(manifests, secrets, tmp_path)
-    ports = {str(port): spare_port() for port in (8080, 50051, 9464, 4222)}
+    ports = {str(port): spare_port() for port in (8080, 8081, 50051, 9464, 4222, 3128)}
 
     def moved(text):
-        return re.sub(r"[\w.-]+:(8080|50051|9464|4222)", lambda it: f"127.0.0.1:{ports[it[1]]}", on_loopback(text))
+        text = on_loopback(text.replace(TOKENS["jwksUrl"], keys_url))
+        return re.sub(rf"[\w.-]+:({'|'.join(ports)})\b", lambda it: f"127.0.0.1:{ports[it[1]]}", text)
 
     with ExitStack() as running:
 
@@ -104,8 +117,9 @@ def test_it_starts_and_answers_its_probes_and_helm_test(case, secrets, tmp_path)
         for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
             request = sidecar_of(manifests)[probe]["httpGet"]
             until_answered(moved(f"http://pod:{request['port']}{request['path']}"))
-        for test in of_kind(manifests, "Pod"):
-            [curl] = test["spec"]["containers"]
-            subprocess.run([*curl["command"], *map(moved, curl["args"])], check=True, env={"PATH": os.environ["PATH"]})
+        curls = [container for test in of_kind(manifests, "Pod") for container in test["spec"]["containers"]]
+        commands = [[*curl["command"], *map(moved, curl["args"])] for curl in curls]
+        statuses = [subprocess.call(command, env={"PATH": os.environ["PATH"]}) for command in commands]
         sidecar.terminate()
         assert sidecar.wait(timeout=10) == 0
+    return statuses

@@ -78,7 +78,8 @@ async fn every_check_can_fail() {
     let token = format!("--upstream-token-file={}", files.write("token", SigningKey::new("any").token(json!({}))));
     let (status, report) = report_on(&format!("{}/fhircast", hub.url), &["--profile=ira", &token]).await;
     assert_eq!((status, rows(&report, "pass"), rows(&report, "not offered")), (1, Vec::new(), Vec::new()));
-    let is_for_another_reason = |row: &&Value| ["too long", "and no endpoint", "reach"].iter().any(|it| text(&row["saw"]).contains(it));
+    let is_for_another_reason =
+        |row: &&Value| ["too long", "and no endpoint", "reach"].iter().any(|it| text(&row["saw"]).contains(it));
     assert_eq!(rows(&report, "fail").into_iter().find(is_for_another_reason), None);
     assert_eq!((&report["flags"][2], &report["can_rely_on"]), (&json!("--upstream-single-context"), &json!([])));
 }

@@ -115,6 +115,17 @@ async fn the_python_follower_prints_each_finding() {
 }
 
 #[tokio::test]
+#[ignore = "needs grpcio, which scripts/test installs"]
+async fn the_readmes_service_works_as_written() {
+    let (files, hub, readme) = (python_examples(), Hub::start(&[]), std::fs::read_to_string("README.md").unwrap());
+    let code = readme.split("```python\n").nth(1).unwrap().split("```").next().unwrap();
+    let script = files.write("service.py", code.replace("127.0.0.1:50051", &hub.nodes[0].grpc));
+    let _service = Process(Command::new("python").arg(script).spawn().unwrap());
+    hub.publish(&open_report("r1", "p1")).await;
+    eventually(async || nodules_in(&hub, TOPIC).await == 1).await;
+}
+
+#[tokio::test]
 #[ignore = "needs grpc-js and nats-server, which scripts/test installs"]
 async fn the_typescript_service_measures_every_report() {
     let files = copy_out(&["examples/typescript/measure.ts", "examples/typescript/package.json"]);

@@ -163,3 +163,26 @@ async fn names_that_callers_chose_stay_text_in_the_log() {
         "{log}"
     );
 }
+
+#[tokio::test]
+async fn subscribers_of_one_name_are_told_apart() {
+    let hub = Hub::start(&[]);
+    let (mut follower, mut refuser) = (hub.join("Patient-open,SyncError").await, hub.join("Patient-open").await);
+    hub.publish(&open_patient("p1")).await;
+    follower.answer(json!(200)).await;
+    follower.settle().await;
+    refuser.answer(json!(409)).await;
+    follower.next().await;
+    let history = hub.service().history().await;
+    assert_eq!(receipts(&history[4]), [("viewer", State::Followed, 200), ("viewer", State::Refused, 409)]);
+}
+
+#[tokio::test]
+async fn a_token_for_another_topic_leaves_no_entry() {
+    let issuer = Issuer::start().await;
+    let hub = issuer.hub(&[]);
+    let outsider = hub.with_token(&issuer.key.token(json!({"hub.topic": "another"})));
+    outsider.form(&[]).await.refused(403, "FORBIDDEN", "topic");
+    outsider.post(&open_patient("p1")).await.refused(403, "FORBIDDEN", "topic");
+    assert_eq!(hub.service().history().await, []);
+}

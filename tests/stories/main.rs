@@ -18,6 +18,7 @@ mod findings_written;
 mod gateways;
 mod grpc_calls;
 mod grpc_resources;
+mod grpc_scopes;
 mod grpc_streams;
 mod guards;
 mod history;

@@ -26,8 +26,8 @@ fn run_commands_of(page: &str) -> String {
 
 #[test]
 #[ignore = "needs curl, and grpcurl, which scripts/test installs"]
-fn the_readmes_walk_through_works_as_written() {
-    let printed = run_commands_of("README.md");
+fn the_walk_through_works_as_written() {
+    let printed = run_commands_of("docs/introduction.md");
     let version = printed.split(r#""context.versionId":""#).nth(1).and_then(|it| it.split('"').next());
     let expected = [
         "STREAM_STATE_LIVE",
@@ -73,6 +73,40 @@ async fn the_findings_page_shows_the_fhir_that_its_finding_becomes() {
     let mut content = hub.content().await;
     content[0]["issued"] = observation["issued"].clone();
     assert_eq!(content, [observation, selection]);
+}
+
+#[test]
+#[ignore = "needs grpcurl, which scripts/test installs"]
+fn the_recipe_for_a_unix_socket_works() {
+    let files = Files::new();
+    let _sidecar = Sidecar::start(&[&format!("--grpc-addr=unix:{}", files.path("grpc"))]);
+    let page = read("docs/grpcurl.md");
+    let recipe = page.split('`').find(|it| it.starts_with("grpcurl") && it.contains("fhircast.sock")).unwrap();
+    let command = recipe.replace("/run/fhircast.sock", &files.path("grpc")).replace('…', "list");
+    assert!(output_of(Command::new("sh").args(["-c", &command])).contains("fhircast.v1.WorkService"));
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    let docs = fs::read_dir("docs").unwrap().map(|it| it.unwrap().path());
+    for page in docs.filter(|it| it.extension().is_some_and(|it| it == "md")).chain(["README.md".into()]) {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).map(|it| it.split(')').next().unwrap());
+        for link in links.filter(|it| !it.starts_with("https://")) {
+            let (path, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if path.is_empty() { page.clone() } else { page.with_file_name(path) };
+            let as_anchor = |line: &str| {
+                line.to_lowercase()
+                    .replace(|it: char| !it.is_alphanumeric() && it != ' ' && it != '-', "")
+                    .trim()
+                    .replace(' ', "-")
+            };
+            let has_heading = || {
+                fs::read_to_string(&target).unwrap().lines().any(|it| it.starts_with('#') && as_anchor(it) == heading)
+            };
+            assert!(target.exists() && (heading.is_empty() || has_heading()), "{} links to {link}", page.display());
+        }
+    }
 }
 
 #[test]

@@ -89,17 +89,15 @@ async fn a_full_nats_passes_on_sync_errors_and_frees_itself() {
     let (one, other) = (nats.replica(&flags).await, nats.replica(&flags).await);
     let (client, mut watcher) = (one.client(), other.client().join_as("watcher", "SyncError").await);
     nats.limit_stream_to(1_000_000).await;
-    client.publish(&open_report("r1", "p1")).await;
-    let mut serial = 0..;
-    for bytes in [20_000, 1000, 0] {
-        let mut next =
-            async || update(&client.version().await, [put(bulky(&format!("o{}", serial.next().unwrap()), bytes))]);
-        while client.post(&next().await).await.status == 202 {}
-    }
+    let (open, mut viewer) = (open_report("r1", "p1"), client.join("DiagnosticReport-open").await);
+    client.publish(&open).await;
+    viewer.next().await;
+    fill(&client).await;
     assert_eq!((one.metric("nats_stream_full").await, one.metric("nats_connected").await), (1.0, 1.0));
 
     // This one is larger than all the room that is kept back.
-    let large = with(sync_error(&json!("e1")), "/event/context/0/resource/text", "x".repeat(400_000));
+    let large = with(sync_error(&open["id"]), "/event/context/0/resource/text", "x".repeat(400_000));
+    client.subscribe(&[("hub.channel.endpoint", &viewer.endpoint), ("hub.events", OPENS[0])]).await;
     for failure in [sync_error(&json!("e0")), large] {
         client.publish(&failure).await;
         assert_eq!(watcher.next().await["id"], failure["id"]);
@@ -107,4 +105,45 @@ async fn a_full_nats_passes_on_sync_errors_and_frees_itself() {
     client.publish(&close_report("r1")).await;
     one.until_metric("nats_stream_full", 0.0).await;
     client.publish(&measure(&client.publish_for_version(&open_report("r1", "p1")).await, "o1")).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn an_open_is_sent_again_after_a_sync_error_that_found_no_room() {
+    let nats = Nats::start(1, "").await;
+    let replica = nats.replica(&[]).await;
+    let (client, open) = (replica.client(), open_patient("p1"));
+    let mut app = client.join("Patient-open").await;
+    client.publish(&open).await;
+    nats.limit_stream_to(20_000).await;
+    client.publish(&with(sync_error(&open["id"]), "/event/context/0/resource/text", "x".repeat(30_000))).await;
+    nats.limit_stream_to(1_000_000).await;
+    client.publish(&open).await;
+    assert_eq!(app.story().await, ["Patient-open p1"; 2]);
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_close_that_gets_through_a_full_account_has_its_task() {
+    let accounts = "accounts { A { jetstream { max_file: 2MB }, users: [{user: a}] } }\nno_auth_user: a";
+    let nats = Nats::start(1, accounts).await;
+    let replica = nats.replica(&[]).await;
+    let (client, mut archiver) = (replica.client(), replica.service().worker(group("archiver", CLOSES)).await);
+    client.publish(&on("small", open_report("r1", "p2"))).await;
+    let version = text(&client.get("/small").await.json()["context.versionId"]);
+    client.publish(&on("small", update(&version, [put(bulky("kept", 100_000))]))).await;
+    client.publish(&open_report("r1", "p1")).await;
+    fill(&client).await;
+    client.publish(&on("small", close_report("r1"))).await;
+    assert_eq!(gist(&archiver.task().await), "Closed r1 p2 #1 [kept]");
+}
+
+/// Adds to the current report until not even a small update has room.
+async fn fill(client: &Client) {
+    let mut serial = 0..;
+    for bytes in [20_000, 1000, 0] {
+        let mut next =
+            async || update(&client.version().await, [put(bulky(&format!("o{}", serial.next().unwrap()), bytes))]);
+        while client.post(&next().await).await.status == 202 {}
+    }
 }

@@ -1,7 +1,7 @@
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: {{ .Release.Name }}
+  name: {{ include "fhircast-sidecar.deploymentName" (list . .Release.Name) }}
 spec:
   replicas: {{ .Values.replicaCount }}
   strategy:
@@ -10,14 +10,18 @@ spec:
     matchLabels: {app: {{ quote .Release.Name }}}
   template:
     metadata:
-      labels: {app: {{ quote .Release.Name }}}
+      labels:
+        app: {{ quote .Release.Name }}
+        {{- include "fhircast-sidecar.podLabels" . | nindent 8 }}
     spec:
+      securityContext: {{- .Values.podSecurityContext | default dict | toYaml | nindent 8 }}
       initContainers:
         {{- include "fhircast-sidecar.initContainers" . | nindent 8 }}
       containers:
         {{- include "fhircast-sidecar.containers" . | nindent 8 }}
         - name: service
           image: {{ quote .Values.image }}
+          securityContext: {{- .Values.securityContext | default dict | toYaml | nindent 12 }}
           env:
             - name: FHIRCAST_ADDRESS
               value: {{ include "fhircast-sidecar.grpcAddress" . }}

@@ -4,6 +4,8 @@ kind: Service
 metadata:
   name: {{ $.Release.Name }}
 spec:
-  selector: {app: {{ quote $.Release.Name }}}
+  selector:
+    app: {{ quote $.Release.Name }}
+    {{- include "fhircast-sidecar.serviceSelector" (list $ $.Release.Name) | nindent 4 }}
   ports: {{- . | indent 4 }}
 {{- end }}

@@ -10,9 +10,26 @@ app.kubernetes.io/instance: {{ quote .Release.Name }}
 {{- end -}}
 
 {{- define "fhircast-hub.labels" -}}
-{{ include "fhircast-hub.selector" . }}
-app.kubernetes.io/version: {{ quote .Chart.AppVersion }}
-app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- $ours := dict "app.kubernetes.io/version" .Chart.AppVersion "app.kubernetes.io/managed-by" .Release.Service -}}
+{{ merge (include "fhircast-hub.selector" . | fromYaml) (.Values.commonLabels | default dict) $ours | toYaml }}
+{{- end -}}
+
+{{- define "fhircast-hub.deploymentName" -}}
+{{ include "fhircast-sidecar.deploymentName" (list . (include "fhircast-hub.name" .)) }}
+{{- end -}}
+
+{{/* Not empty if a HorizontalPodAutoscaler sets the number of pods. */}}
+{{- define "fhircast-hub.autoscales" -}}
+{{ if (.Values.autoscaling).enabled }}true{{ end }}
+{{- end -}}
+
+{{/* What the hub's pods and the test's pod have in common. */}}
+{{- define "fhircast-hub.placement" -}}
+{{- $pod := pick .Values "imagePullSecrets" "nodeSelector" "tolerations" -}}
+{{- range $member, $value := dict "serviceAccountName" .Values.serviceAccountName "priorityClassName" .Values.priorityClassName "securityContext" .Values.podSecurityContext -}}
+{{- if $value }}{{ $_ := set $pod $member $value }}{{ end -}}
+{{- end -}}
+{{ toYaml $pod }}
 {{- end -}}
 
 {{/* Not empty if the FHIRcast listener can be reached from outside its pod. */}}

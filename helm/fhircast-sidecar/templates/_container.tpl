@@ -7,7 +7,7 @@
 {{- fail (printf "these values are unsafe or incomplete:\n  - %s" (join "\n  - " $problems)) -}}
 {{- end -}}
 - name: fhircast
-  image: {{ printf "%s:%s" $values.image.repository $values.image.tag | quote }}
+  image: {{ list (printf "%s:%s" $values.image.repository $values.image.tag) $values.image.digest | compact | join "@" | quote }}
   imagePullPolicy: {{ $values.image.pullPolicy }}
   {{- if .native }}
   restartPolicy: Always
@@ -16,9 +16,9 @@
     {{- range $flag, $value := $plan.flags }}
     - {{ printf "--%s=%s" $flag $value | quote }}
     {{- end }}
-  {{- /* The checksum rolls the pods when the file changes. */}}
-  {{- $checksum := list (dict "name" "CONFIG_CHECKSUM" "value" (sha256sum $plan.config)) }}
-  {{- with concat $values.extraEnv (ternary list $checksum (empty $plan.config)) }}
+  {{- /* In a variable, named hubs need no ConfigMap, and a change to them rolls the pods. */}}
+  {{- $config := list (dict "name" "FHIRCAST_CONFIG_TEXT" "value" (replace "$" "$$" $plan.config)) }}
+  {{- with concat $values.extraEnv (ternary list $config (empty $plan.config)) }}
   env: {{- toYaml . | nindent 4 }}
   {{- end }}
   ports: {{- toYaml $plan.ports | nindent 4 }}
@@ -35,9 +35,9 @@
     timeoutSeconds: 2
   resources: {{- toYaml $values.resources | nindent 4 }}
   securityContext: {{- toYaml $values.securityContext | nindent 4 }}
-  {{- if $plan.sources }}
-  volumeMounts:
-    - {name: fhircast-files, mountPath: /etc/fhircast, readOnly: true}
+  {{- $files := list (dict "name" "fhircast-files" "mountPath" "/etc/fhircast" "readOnly" true) }}
+  {{- with concat (ternary list $files (empty $plan.sources)) $values.extraVolumeMounts }}
+  volumeMounts: {{- toYaml . | nindent 4 }}
   {{- end }}
   {{- with .extra }}
   {{- toYaml . | nindent 2 }}

@@ -6,6 +6,9 @@
 {{- fail "the values under `fhircast` are ignored; give the dependency fhircast-sidecar the alias `fhircast`" -}}
 {{- end -}}
 {{- $values := toJson $chart.Values | fromJson -}}
+{{- /* `helm upgrade --reuse-values` keeps an earlier chart's defaults, which lack these. */ -}}
+{{- $_ := merge $values (dict "identifiers" dict "proxy" dict "inspector" dict) -}}
+{{- $_ := set $values "extraVolumeMounts" ($values.extraVolumeMounts | default list) -}}
 {{- $_ := set $values.image "tag" ($values.image.tag | default $chart.Chart.AppVersion) -}}
 {{- range $name, $hub := $values.upstreams -}}
 {{- $_ := set $values.upstreams $name (merge $hub (dict "oauth" dict)) -}}
@@ -13,11 +16,7 @@
 {{- toJson $values -}}
 {{- end -}}
 
-{{- define "fhircast-sidecar._configName" -}}
-{{ printf "%s-%s-fhircast" .Release.Name .Chart.Name }}
-{{- end -}}
-
-{{/* What the values come to, as JSON: `flags`, the `config` file, the `sources` of files, and exposed `ports`. */}}
+{{/* What the values come to, as JSON: `flags`, the `config` of named hubs, the `sources` of files, and exposed `ports`. */}}
 {{- define "fhircast-sidecar._plan" -}}
 {{- $values := include "fhircast-sidecar._values" . | fromJson -}}
 {{- $plan := dict "sources" list "ports" list "config" "" -}}
@@ -33,8 +32,11 @@
   {{- end -}}
 {{- else -}}
   {{- $_ := set $listeners "http" $values.http -}}
-  {{- include "fhircast-sidecar._hub" (list $to $values) -}}
+  {{- with $values.http -}}
+    {{- $_ := merge $flags (dict "base-path" .basePath "public-url" .publicUrl "cors-origin" .corsOrigins "allowed-host" .allowedHosts "allow-anonymous" .allowAnonymous) -}}
+  {{- end -}}
 {{- end -}}
+{{- include "fhircast-sidecar._common" (list $to $values) -}}
 {{- range $name, $listener := $listeners -}}
   {{- $host := ternary $values.bindAddress "127.0.0.1" $listener.expose -}}
   {{- $_ := set $flags (printf "%s-addr" $name) (printf "%s:%d" $host (int $listener.port)) -}}
@@ -43,7 +45,7 @@
     {{- $_ := set $plan "ports" (append $plan.ports (dict "name" (printf "fhircast-%s" $name) "containerPort" $listener.port)) -}}
   {{- end -}}
 {{- end -}}
-{{- $_ := set $flags "allow-anonymous-grpc" $values.grpc.allowAnonymous -}}
+{{- $_ := merge $flags (dict "allow-anonymous-grpc" $values.grpc.allowAnonymous "grpc-scopes" $values.grpc.scopes "grpc-tokens" $values.grpc.tokens) -}}
 {{- include "fhircast-sidecar._file" (list $to "grpc-client-ca" $values.grpc.clientCaSecret "ca.crt") -}}
 
 {{- range $name, $upstream := $values.upstreams -}}
@@ -53,10 +55,6 @@
   {{- range $key, $value := $hub -}}
     {{- if $value }}{{ $_ := set $plan "config" (printf "%s%s = %s\n" $plan.config $key (toJson $value)) }}{{ end -}}
   {{- end -}}
-{{- end -}}
-{{- if $plan.config -}}
-  {{- $_ := set $flags "config" "/etc/fhircast/config.toml" -}}
-  {{- $_ := set $plan "sources" (append $plan.sources (dict "configMap" (dict "name" (include "fhircast-sidecar._configName" .)))) -}}
 {{- end -}}
 
 {{- with include "fhircast-sidecar._bytes" (dig "limits" "memory" "" $values.resources) | int64 -}}
@@ -73,19 +71,21 @@
 {{- set $plan "flags" $texts | toJson -}}
 {{- end -}}
 
-{{/* The settings of a hub of our own. */}}
-{{- define "fhircast-sidecar._hub" -}}
+{{/* The settings that a hub of our own and a bridge both have. */}}
+{{- define "fhircast-sidecar._common" -}}
 {{- $to := first . }}{{ $values := last . -}}
-{{- with $values.http -}}
-  {{- $_ := merge $to.settings (dict "base-path" .basePath "public-url" .publicUrl "cors-origin" .corsOrigins "allow-anonymous" .allowAnonymous) -}}
+{{- $_ := merge $to.settings (dict "mrn-system" $values.identifiers.mrnSystems "accession-system" $values.identifiers.accessionSystems) -}}
+{{- $_ := merge $to.settings (dict "proxy" $values.proxy.url "no-proxy" $values.proxy.noProxy) -}}
+{{- if $values.inspector.enabled -}}
+  {{- $_ := set $to.settings "inspector-addr" (printf "127.0.0.1:%d" (int $values.inspector.port)) -}}
 {{- end -}}
-{{- with $values.tokens -}}
+{{- with and (or $values.grpc.tokens (not $values.upstream.url)) $values.tokens -}}
   {{- $_ := merge $to.settings (dict "jwks-url" .jwksUrl "jwt-issuer" .issuer "jwt-audience" .audience) -}}
   {{- include "fhircast-sidecar._file" (list $to "jwks-file" .jwksSecret "jwks.json") -}}
   {{- include "fhircast-sidecar._file" (list $to "jwks-ca" .caSecret "ca.crt") -}}
 {{- end -}}
 {{- with and $values.nats.urls $values.nats -}}
-  {{- $_ := merge $to.settings (dict "nats-url" .urls "nats-prefix" .prefix "nats-replicas" .replicas "nats-user" .user) -}}
+  {{- $_ := merge $to.settings (dict "nats-url" .urls "nats-prefix" .prefix "nats-replicas" .replicas "nats-max-bytes" .maxBytes "nats-user" .user) -}}
   {{- include "fhircast-sidecar._file" (list $to "nats-credentials-file" .credentialsSecret "user.creds") -}}
   {{- include "fhircast-sidecar._file" (list $to "nats-nkey-file" .nkeySecret "seed") -}}
   {{- include "fhircast-sidecar._file" (list $to "nats-token-file" .tokenSecret "token") -}}
@@ -99,7 +99,7 @@
 {{- define "fhircast-sidecar._upstream" -}}
 {{- $to := first . -}}
 {{- with last . -}}
-  {{- $_ := merge $to.settings (dict "url" .url "forward-authorization" .forwardAuthorization "publish-to-topic" .publishToTopic "profile" .profile "events" .events) -}}
+  {{- $_ := merge $to.settings (dict "url" .url "forward-authorization" .forwardAuthorization "publish-to-topic" .publishToTopic "profile" .profile "events" .events "topic" .topics "single-context" .singleContext) -}}
   {{- include "fhircast-sidecar._file" (list $to "token-file" .tokenSecret "token") -}}
   {{- include "fhircast-sidecar._file" (list $to "ca" .caSecret "ca.crt") -}}
   {{- include "fhircast-sidecar._identity" (list $to "tls" .tlsSecret) -}}

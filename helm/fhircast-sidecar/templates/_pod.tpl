@@ -14,7 +14,7 @@
 {{- end -}}
 {{- end -}}
 
-{{/* For a pod's `volumes`: the Secrets and the config file, if there are any. */}}
+{{/* For a pod's `volumes`: the Secrets, if there are any. */}}
 {{- define "fhircast-sidecar.volumes" -}}
 {{- with (include "fhircast-sidecar._plan" . | fromJson).sources -}}
 - name: fhircast-files
@@ -38,20 +38,6 @@
 127.0.0.1:{{ int (include "fhircast-sidecar._values" . | fromJson).grpc.port }}
 {{- end -}}
 
-{{/* For a Deployment's `strategy.type`. Two hubs in memory would split a session during a rolling update. */}}
-{{- define "fhircast-sidecar.strategy" -}}
-{{- $values := include "fhircast-sidecar._values" . | fromJson -}}
-{{ if or $values.upstream.url $values.nats.urls }}RollingUpdate{{ else }}Recreate{{ end }}
-{{- end -}}
-
-{{/* A whole manifest, which is empty without `upstreams`. */}}
+{{/* Kept for charts that include it. Named hubs need no ConfigMap. */}}
 {{- define "fhircast-sidecar.configMap" -}}
-{{- with (include "fhircast-sidecar._plan" . | fromJson).config -}}
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: {{ include "fhircast-sidecar._configName" $ }}
-data:
-  config.toml: {{ toJson . }}
-{{- end -}}
 {{- end -}}

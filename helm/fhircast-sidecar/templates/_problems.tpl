@@ -21,8 +21,11 @@ FHIRcast is exposed without authentication; set fhircast.tokens, or else fhircas
 {{- end }}
 
 {{- with $values.grpc }}
-{{- if and .expose (not .clientCaSecret.name) (not .allowAnonymous) }}
-gRPC is exposed without authentication; set fhircast.grpc.clientCaSecret, or else fhircast.grpc.allowAnonymous
+{{- if and .expose (not .clientCaSecret.name) (not .tokens) (not .allowAnonymous) }}
+gRPC is exposed without authentication; set fhircast.grpc.clientCaSecret or fhircast.grpc.tokens, or else fhircast.grpc.allowAnonymous
+{{- end }}
+{{- if and .tokens (not $hasKeys) }}
+fhircast.grpc.tokens needs fhircast.tokens
 {{- end }}
 {{- if and .clientCaSecret.name (not .tlsSecret) }}
 fhircast.grpc.clientCaSecret needs fhircast.grpc.tlsSecret
@@ -44,12 +47,19 @@ fhircast.nats.urls holds a login, which anyone who can read the pod would see; p
 {{- end }}
 {{- end }}
 
+{{- if contains "@" ($values.proxy.url | default "") }}
+fhircast.proxy.url holds a login, which anyone who can read the pod would see; set FHIRCAST_PROXY from a Secret in fhircast.extraEnv
+{{- end }}
+
 {{- range $name, $hub := $values.upstreams }}
 {{- include "fhircast-sidecar._upstreamProblems" (list (print "fhircast.upstreams." $name) $hub) }}
 {{- end }}
 
 {{- if lt (len (uniq (list $values.http.port $values.grpc.port $values.admin.port))) 3 }}
 fhircast.http.port, fhircast.grpc.port and fhircast.admin.port must differ
+{{- end }}
+{{- if and $values.inspector.enabled (has $values.inspector.port (list $values.http.port $values.grpc.port $values.admin.port)) }}
+fhircast.inspector.port must differ from the other ports
 {{- end }}
 
 {{- if not (include "fhircast-sidecar._bytes" (dig "limits" "memory" "" $values.resources) | int64 | or (hasKey $values.settings "max-total-bytes")) }}

@@ -19,6 +19,7 @@ use crate::{
     cluster::{
         client::{Nats, REQUEST_TIMEOUT, require_safe},
         record::Sequence,
+        reserve::remove_filler,
         store::{code, failed},
         streams,
     },
@@ -100,6 +101,7 @@ impl Api {
     }
 
     pub async fn write(&self, subject: &str, headers: HeaderMap, payload: Bytes) -> Result<Written, Error> {
+        let mut pieces = 4_usize;
         for _ in 0..100 {
             let request = Request::new().headers(headers.clone()).payload(payload.clone());
             let reply = match self.client().await?.send_request(subject.to_owned(), request).await {
@@ -112,11 +114,20 @@ impl Api {
                     code::WRONG_SEQUENCE => return Ok(Written::Conflict),
                     // The rival's write may yet fail.
                     code::RIVAL_UNDER_WAY => tokio::time::sleep(Duration::from_millis(5)).await,
+                    // The task of a close that got through must get through too.
+                    full if code::SHARED_ROOM_IS_FULL.contains(&full) && self.make_room(pieces).await => {
+                        pieces = pieces.saturating_mul(2);
+                    }
                     _ => return Err(refusal(&error)),
                 },
             }
         }
         Err(failed("another write does not end"))
+    }
+
+    async fn make_room(&self, pieces: usize) -> bool {
+        let Ok(client) = self.client().await else { return false };
+        remove_filler(client, &self.0.settings.prefix, pieces).await.is_ok_and(|(_, before)| before > 0)
     }
 
     /// One that is gone already is no error.

@@ -71,6 +71,8 @@ async fn answer(State(faulty): State<Arc<Faulty>>, mut request: Request) -> Resp
                 if relay(session.fault, is_first, &mut near, far, heard).await {
                     return;
                 }
+            } else if (faulty.pick)(&path) != Fault::Lenient {
+                return;
             }
             while near.next().await.is_some() {}
         });

@@ -83,7 +83,11 @@ impl Issuer {
 
     /// A hub that takes this issuer's tokens.
     pub fn hub(&self, flags: &[&str]) -> Hub {
-        Hub::start(&[&["--jwks-url", &format!("{}/keys", self.server.url)], &Self::CLAIM_FLAGS[..], flags].concat())
+        Hub::start(&[&["--jwks-url", &self.keys_url()], &Self::CLAIM_FLAGS[..], flags].concat())
+    }
+
+    pub fn keys_url(&self) -> String {
+        format!("{}/keys", self.server.url)
     }
 
     pub fn scoped(&self, scope: &str) -> String {

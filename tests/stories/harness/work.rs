@@ -25,7 +25,8 @@ impl Service {
     }
 
     pub async fn work(&self, request: api::WorkRequest) -> Result<Worker, Status> {
-        Ok(Worker(soon(self.tasks().work(api::WorkRequest { hub: self.hub.clone(), ..request })).await?.into_inner()))
+        let request = self.request(api::WorkRequest { hub: self.hub.clone(), ..request });
+        Ok(Worker(soon(self.tasks().work(request)).await?.into_inner()))
     }
 
     /// A worker whose group exists.
@@ -38,12 +39,12 @@ impl Service {
     pub async fn finish(&self, task: &api::WorkTask, findings: Vec<api::Finding>) -> Result<api::TaskOutcome, Status> {
         let request =
             api::FinishTaskRequest { hub: self.hub.clone(), task_id: task.id.clone(), findings, ..Default::default() };
-        Ok(soon(self.tasks().finish_task(request)).await?.into_inner().outcome())
+        Ok(soon(self.tasks().finish_task(self.request(request))).await?.into_inner().outcome())
     }
 
     pub async fn release(&self, task: &api::WorkTask) -> Result<(), Status> {
         let request = api::ReleaseTaskRequest { hub: self.hub.clone(), task_id: task.id.clone() };
-        soon(self.tasks().release_task(request)).await.map(drop)
+        soon(self.tasks().release_task(self.request(request))).await.map(drop)
     }
 
     pub async fn join(&self, topic: &str, name: &str, ttl_seconds: u32) -> Result<(), Status> {

@@ -1,1 +1,0 @@
-{{ include "fhircast-sidecar.configMap" . }}
