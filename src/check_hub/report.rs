@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{Check, Level, Miss, Seen, session::Target};
 use crate::protocol::{Heading, Profile};
 
-const NOT_CHECKED: &str = "Not checked: scopes (H30, H42), size limits (H50), H18, I14, I18 and audit records (I22).";
+const NOT_CHECKED: &str = "Not checked: scopes, size limits, audit records, and rules that can be read in two ways.";
 
 /// Each is what a service might rely on, and the checks that it takes.
 const PROMISES: [(&str, &[&str]); 8] = [

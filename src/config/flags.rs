@@ -247,7 +247,7 @@ pub struct Operation {
     /// How much is logged; audit lines are at info
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LogLevel,
-    /// How many threads serve requests; one costs the least for each event
+    /// How many threads serve requests; a single thread uses the least CPU per event
     #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::threads)]
     pub threads: usize,
     /// How long a shutdown may take

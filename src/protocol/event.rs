@@ -102,34 +102,19 @@ impl Event {
         name: EventName,
         context: impl Into<Outline>,
     ) -> Result<Self, Error> {
-        let payload = Payload::of(&name, &context.into(), Unknown::default())?;
-        Ok(Self {
-            id,
-            timestamp: timestamp::write(at),
-            topic,
-            name,
-            version: None,
-            prior_version: None,
-            traceparent: None,
-            payload,
-        })
+        Payload::of(&name, &context.into(), Unknown::default()).map(|it| Self::around(it, id, at, topic, name))
     }
 
     /// Like [`Self::new`], for an event that has no anchor and so cannot be incomplete.
     pub(super) fn notice(id: Arc<str>, at: SystemTime, topic: Arc<str>, name: EventName, context: RawJson) -> Self {
         let entries = Entry::read_all(&context).unwrap_or_default();
         let (action, unknown, bytes) = (Action::Notify, Unknown::default(), context.text().len());
-        let payload = Arc::new(Payload { context, entries, action, unknown, bytes });
-        Self {
-            id,
-            timestamp: timestamp::write(at),
-            topic,
-            name,
-            version: None,
-            prior_version: None,
-            traceparent: None,
-            payload,
-        }
+        Self::around(Arc::new(Payload { context, entries, action, unknown, bytes }), id, at, topic, name)
+    }
+
+    fn around(payload: Arc<Payload>, id: Arc<str>, at: SystemTime, topic: Arc<str>, name: EventName) -> Self {
+        let (timestamp, (version, prior_version, traceparent)) = (timestamp::write(at), Default::default());
+        Self { id, timestamp, topic, name, version, prior_version, traceparent, payload }
     }
 
     pub fn with_context(&self, context: RawJson) -> Result<Self, Error> {

@@ -40,7 +40,9 @@ impl Scopes {
     pub fn is_well_formed(scope: &str) -> bool {
         let parts = scope.strip_prefix("fhircast/").and_then(|it| it.rsplit_once('.'));
         parts.is_some_and(|(event, access)| {
-            (event == "*" || !(event.is_empty() || event.contains('*'))) && ["read", "write", "*"].contains(&access)
+            // A proprietary name has a dot.
+            let is_known = || !event.contains('*') && (event.contains('.') || !EventName::parse(event).is_misspelled());
+            (event == "*" || is_known()) && ["read", "write", "*"].contains(&access)
         })
     }
 

@@ -105,7 +105,7 @@ fn check_names(index: usize, finding: &Finding, before: Option<&Finding>) -> Res
     } else if finding.concept.is_empty() && before.is_none_or(|it| !it.concept.is_empty()) {
         "concept is required: give its text or a coding".into()
     } else if let Some(place) = nameless(finding).filter(|_| before.and_then(nameless).is_none()) {
-        format!("measurements[{place}].type or concept is required")
+        format!("measurements[{place}].type is required, unless the measurement has a concept of its own")
     } else {
         return Ok(());
     };

@@ -98,7 +98,7 @@ impl Work {
                 (Some(Stage::Held | Stage::Finished), ..) => return Ok(TaskOutcome::AlreadyFinished),
                 (Some(Stage::Cancelled), ..) => {
                     return Ok(TaskOutcome::Dropped(
-                        "the context has ended, or the task ran out of time or room".into(),
+                        "its context was closed, or else the task ran out of time or room".into(),
                     ));
                 }
                 (None, None, _) => return Err(unknown_task()),

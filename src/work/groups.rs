@@ -27,7 +27,7 @@ impl Interest {
     pub fn parse(group: &str, events: &[String]) -> Result<Self, Error> {
         let is_plain = group.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
         if !is_plain || !(1..=64).contains(&group.len()) {
-            return Err(Error::invalid("group is required: up to 64 letters, digits and -_. that name your service"));
+            return Err(Error::invalid("group must name your service, with 1 to 64 letters, digits and -_."));
         }
         let filter = EventFilter::parse("events", events.iter().map(String::as_str))?;
         if !filter.names().all(|it| matches!(it, EventName::Anchored(_, Verb::Open | Verb::Close))) {

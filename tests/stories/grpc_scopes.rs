@@ -228,7 +228,7 @@ async fn grpc_scopes_is_the_most_that_any_caller_may_do() {
     }
     guarded.scoped("*.read").measure("v", "o2").await.refused(Code::PermissionDenied, "FORBIDDEN", "update.write");
     for (flag, problem) in
-        [("--grpc-scopes=Patient-open.read", "must be scopes"), ("--grpc-tokens", "needs --jwks-url")]
+        [("--grpc-scopes=fhircast/Patinet-open.read", "must be scopes"), ("--grpc-tokens", "needs --jwks-url")]
     {
         let refused = binary().args([flag, "--check"]).output().unwrap();
         assert!(String::from_utf8(refused.stderr).unwrap().contains(problem), "{flag}");

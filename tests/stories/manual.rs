@@ -39,7 +39,7 @@ fn the_walk_through_works_as_written() {
         r#""valueQuantity":{"value":12.5,"unit":"mm""#,
         r#""decimal": "12.5""#,
         "Code: Aborted",
-        &format!(r#""current_version_id":"{}""#, version.unwrap_or("is missing")),
+        &format!(r#""current_version_id": "{}""#, version.unwrap_or("is missing")),
     ];
     for text in expected {
         assert!(printed.contains(text), "no {text} in:\n{printed}");
