@@ -64,6 +64,8 @@ pub async fn idle_messages(sessions: usize) -> f64 {
     let stream = services::connect(&replica.grpc).await.subscribe(request).await.unwrap().into_inner();
     let reading = tokio::spawn(stream.count());
     fill(&replica, sessions).await;
+    // A session is read once more, a moment after it is first followed.
+    tokio::time::sleep(Duration::from_secs(2)).await;
     let all = async_nats::connect(&nats.address).await.unwrap().subscribe(">").await.unwrap();
     let count = all.take_until(tokio::time::sleep(TIME)).count().await;
     reading.abort();

@@ -31,7 +31,7 @@ const DEADLINE: Duration = Duration::from_secs(10);
 const FIRST_POLL: Duration = Duration::from_millis(500);
 /// How long a session is followed after its last use, in case there is another.
 const LINGER: Duration = Duration::from_secs(5);
-/// How long a replica holds back for one that keeps losing to it.
+/// The longest that a replica holds back for one that keeps losing to it.
 const COURTESY: Duration = Duration::from_millis(20);
 
 pub struct Log {
@@ -216,11 +216,7 @@ impl Log {
         nats: &Connection,
         command: &Command,
     ) -> Result<Answer, Error> {
-        let hold_until = self.freshness.lock().hold_until.take();
-        if let Some(until) = hold_until.filter(|until| *until > Instant::now()) {
-            tokio::time::sleep_until(until.into()).await;
-            self.sync(cursor, nats).await?;
-        }
+        self.let_the_loser_write(cursor, nats).await?;
         // A confirmation is about events that this replica has delivered, so it has applied them.
         let (mut is_current, mut losses) = (matches!(command, Command::All(_)), 0);
         loop {
@@ -253,6 +249,16 @@ impl Log {
         }
     }
 
+    /// Waits until another replica has appended, if one has asked for a turn.
+    async fn let_the_loser_write(&self, cursor: &mut Cursor, nats: &Connection) -> Result<(), Error> {
+        let (hold_until, before) = (self.freshness.lock().hold_until.take(), cursor.sequence);
+        while cursor.sequence == before && hold_until.is_some_and(|until| until > Instant::now()) {
+            sleep(Duration::from_millis(1)).await;
+            self.sync(cursor, nats).await?;
+        }
+        Ok(())
+    }
+
     /// The records of a session that has ended are never read again, so its contexts go in one before, and get their
     /// tasks. `false` says that another replica was first.
     async fn empty(&self, cursor: &mut Cursor, nats: &Connection, now: SystemTime) -> Result<bool, Error> {
@@ -272,6 +278,8 @@ impl Log {
 
     async fn recover_from_loss(&self, cursor: &mut Cursor, nats: &Connection, losses: &mut u64) -> Result<(), Error> {
         *losses += 1;
+        // Another replica has just had its turn.
+        self.freshness.lock().hold_until = None;
         // Catching up takes longer than appending, so a busy replica would win for ever.
         if *losses >= 2 {
             signal::tell(&nats.store, Signal::Yield, self.handle.shared.process, &[self.handle.address.key]).await;

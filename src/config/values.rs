@@ -99,7 +99,9 @@ pub fn system(text: &str) -> Parsed<String> {
 pub fn scopes(text: &str) -> Parsed<String> {
     let scopes = Vec::from_iter(text.split(|it: char| it == ',' || it.is_whitespace()).filter(|it| !it.is_empty()));
     let are_good = !scopes.is_empty() && scopes.iter().all(|it| Scopes::is_well_formed(it));
-    are_good.then(|| scopes.join(" ")).ok_or("must be scopes of known events, such as fhircast/Patient-open.read, .write or .*")
+    are_good
+        .then(|| scopes.join(" "))
+        .ok_or("must be scopes of known events, such as fhircast/Patient-open.read, .write or .*")
 }
 
 /// Returns it as a request's host is compared: without a port.
