@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 from fhircast.v1 import session_service_pb2 as api
-from fhircast.v1.resource_pb2 import ContextResources, DiagnosticReport, Patient
+from fhircast.v1.resource_pb2 import DiagnosticReport, Patient
+from fhircast.v1.session_pb2 import ContextResources
 from fhircast.v1.session_service_pb2_grpc import SessionServiceStub
 
 import grpc

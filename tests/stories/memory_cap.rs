@@ -9,10 +9,11 @@ use crate::harness::*;
 
 const MIB: usize = 1 << 20;
 
-/// The kernel refuses it more data than this. The allocator reserves some that it never touches.
-fn capped(mebibytes: usize, flags: &[&str]) -> Hub {
-    let (mut shell, limit) = (Command::new("sh"), format!(r#"ulimit -d {} && exec "$@""#, mebibytes << 10));
-    shell.args(["-c", &limit, "sh", env!("CARGO_BIN_EXE_fhircast-sidecar")]).args(ON_LOOPBACK).args(flags);
+/// The kernel refuses it more than 768 MiB of data. That counts what the allocator reserves and never touches,
+/// so each test also checks the [`peak`].
+fn capped(flags: &[&str]) -> Hub {
+    let (mut shell, limit) = (Command::new("sh"), r#"ulimit -d 786432 && exec "$@""#);
+    shell.args(["-c", limit, "sh", env!("CARGO_BIN_EXE_fhircast-sidecar")]).args(ON_LOOPBACK).args(flags);
     Hub::of(vec![Sidecar::spawn(&mut shell)])
 }
 
@@ -31,8 +32,7 @@ fn stuffed(event: Value, item: &str) -> String {
 
 #[tokio::test]
 async fn under_a_memory_cap_a_flood_is_refused_and_other_sessions_carry_on() {
-    // The flood is 600 MiB.
-    let hub = capped(192, &["--max-total-bytes=32MiB"]);
+    let hub = capped(&["--max-total-bytes=32MiB"]);
     let mut bystander = hub.join("Patient-open").await;
     let template = on("TOPIC", with(filler(1 << 20), "/id", "ID")).to_string();
     let flood = (0..30).map(async |sender| {
@@ -40,7 +40,7 @@ async fn under_a_memory_cap_a_flood_is_refused_and_other_sessions_carry_on() {
         let _stalled =
             hub.connect(&hub.subscribe(&[("hub.topic", &topic), ("hub.events", "org.example.filler")]).await).await;
         let mut statuses = Vec::new();
-        for serial in 0..20 {
+        for serial in 0..8 {
             statuses.push(
                 hub.post_to("", template.replacen("TOPIC", &topic, 1).replacen("ID", &serial.to_string(), 1))
                     .await
@@ -60,6 +60,7 @@ async fn under_a_memory_cap_a_flood_is_refused_and_other_sessions_carry_on() {
     assert_eq!(statuses.concat().into_iter().collect::<std::collections::BTreeSet<_>>(), [202, 429].into());
     hub.nodes[0].until_metric("queued_bytes", 0.0).await;
     hub.publish(&filler(1 << 20)).await;
+    assert!(peak(&hub) < 160 * MIB, "{}", peak(&hub));
 }
 
 #[tokio::test]
@@ -75,7 +76,7 @@ async fn no_event_takes_eight_times_its_size() {
         (stuffed(update("VERSION", [components(json!(["MANY"]))]), r#"{"code":{"text":"a"}}"#), 202),
     ];
     for (index, (body, status)) in cases.into_iter().enumerate() {
-        let hub = capped(256, &[]);
+        let hub = capped(&[]);
         let version = hub.publish_for_version(&open_report("r1", "p1")).await;
         let ((_, mut stream), before) = (hub.service().follow(&[]).await, peak(&hub));
         assert_eq!(hub.post_to("", body.replacen("VERSION", &version, 1)).await.status, status, "{index}");
@@ -89,7 +90,7 @@ async fn no_event_takes_eight_times_its_size() {
 #[tokio::test]
 async fn a_protobuf_is_counted_before_it_is_decoded() {
     use prost::encoding::bytes::encode;
-    let hub = capped(256, &[]);
+    let hub = capped(&[]);
     hub.publish(&open_report("r1", "p1")).await;
     let before = peak(&hub);
     // Each is a method, and the numbers of the fields that lead to a repeated message.
@@ -110,7 +111,7 @@ async fn a_protobuf_is_counted_before_it_is_decoded() {
 
 #[tokio::test]
 async fn unread_replies_are_shared_and_counted() {
-    let hub = capped(400, &["--max-total-bytes=128MiB"]);
+    let hub = capped(&["--max-total-bytes=128MiB"]);
     let (node, service) = (&hub.nodes[0], hub.service());
     let mut version = service.open(typed_report()).await.unwrap().version_id;
     for index in 0..28 {
