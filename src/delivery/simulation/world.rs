@@ -253,13 +253,14 @@ impl World {
     }
 
     fn refuse(&mut self, index: usize, event: &Event, how: Refusal) {
-        let failure =
-            SyncError { event_id: event.id.to_string(), event_name: event.name.to_string(), ..Default::default() };
+        let (event_id, event_name) = (event.id.to_string(), event.name.to_string());
+        let failure = SyncError { event_id, event_name, subscriber: index.to_string(), ..Default::default() };
         self.duties[index].announced_at = Some(self.step.max(self.duties[index].since));
         if how == Refusal::BySyncError {
             let id = format!("refusal {} of {index}", self.step).into();
             let sync_error = failure.hub_event(id, std::time::UNIX_EPOCH, "t".into(), self.hub.rules.profile);
-            self.post(&sync_error.to_json());
+            let request = Request::read(&sync_error.to_json().outline(), &LIMITS, self.hub.rules.profile).unwrap();
+            let _ = self.hub.commit_anywhere(&Command::Publish(request));
             return;
         }
         let (id, subscriber) = (self.apps[index].connection.unwrap(), self.apps[index].subscriber.clone().unwrap());
