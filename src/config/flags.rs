@@ -14,11 +14,11 @@ use crate::{
 
 const AFTER_HELP: &str = "\
 Commands, which take the same flags:
-  demo       Start a hub with the inspector, and play a reading session on it
+  demo       Start a hub with the inspector, and play a sample radiology session on it
   check-hub  Check the hub of --upstream against FHIRcast; --format json is for scripts
 
-Each flag is also a variable (--http-addr is FHIRCAST_HTTP_ADDR) and a key in the file of --config (http-addr).
-A flag beats its variable, which beats the file.
+Each flag is also an environment variable (--http-addr is FHIRCAST_HTTP_ADDR), and a key in the
+--config file (http-addr). A flag overrides its variable, which overrides the file.
 Times are written as 500ms, 10s, 5m or 2h, and sizes as 65536, 64KiB or 8MiB.";
 
 /// A FHIRcast hub and bridge with a typed gRPC API.
@@ -30,7 +30,7 @@ pub struct Flags {
     /// A TOML file of settings
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The text of such a file, in its place
+    /// The same settings as TOML text, instead of --config
     #[arg(long, value_name = "TOML")]
     pub config_text: Option<String>,
     /// Check the settings and exit, starting nothing
@@ -54,7 +54,7 @@ pub struct Flags {
 
 #[derive(Args)]
 pub struct Listeners {
-    /// Where FHIRcast is served
+    /// Where applications reach the FHIRcast hub, over HTTP and WebSocket
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     pub http_addr: BindAddress,
     /// Where gRPC is served; unix:PATH for a socket
@@ -63,44 +63,48 @@ pub struct Listeners {
     /// Where /livez, /readyz and /metrics are served
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464")]
     pub admin_addr: BindAddress,
-    /// Where a page shows sessions as they happen, patients included; loopback only, and off by default
+    /// Where to serve the inspector, a web page that shows live sessions with patient data; loopback only, and off by
+    /// default
     #[arg(long, value_name = "ADDR")]
     pub inspector_addr: Option<BindAddress>,
-    /// The path of hub.url on the FHIRcast listener
+    /// The path in the hub's URL, which FHIRcast calls hub.url
     #[arg(long, value_name = "PATH", default_value = "/fhircast", value_parser = values::base_path)]
     pub base_path: String,
-    /// hub.url as clients see it behind an ingress; without it, endpoints follow the request's Host
+    /// The hub's URL as applications see it, such as behind an ingress; without it, WebSocket URLs are built from the
+    /// request's Host header
     #[arg(long, value_name = "URL", value_parser = values::base_url)]
     pub public_url: Option<Url>,
 }
 
 #[derive(Args)]
 pub struct Behaviour {
-    /// Whose rules the hub follows
+    /// Which rules the hub follows: FHIRcast's, or also the stricter ones of IHE Integrated Reporting Applications
+    /// (ira)
     #[arg(long, value_name = "NAME", default_value = "standard")]
     pub profile: Profile,
-    /// Accept updates to a suspended context while another patient's is current; on by default in the ira profile
+    /// Accept updates to an open report or other context while the user is on another patient; on by default with
+    /// --profile ira
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     pub suspended_updates: Option<bool>,
-    /// An identifier system of medical record numbers, for identifiers that have no type; repeatable
+    /// Treat FHIR identifiers with this system as medical record numbers, even if they have no type; repeatable
     #[arg(long, value_name = "URI", value_delimiter = ',', value_parser = values::system)]
     pub mrn_system: Vec<String>,
-    /// The same for accession numbers; repeatable
+    /// The same for accession numbers, the hospital's numbers for examinations; repeatable
     #[arg(long, value_name = "URI", value_delimiter = ',', value_parser = values::system)]
     pub accession_system: Vec<String>,
-    /// How long a subscriber has to acknowledge an open or close
+    /// How long a subscriber has to acknowledge an open or close event
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::time)]
     pub ack_timeout: Duration,
     /// How often connections are pinged; one that is silent for two intervals is dropped
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = values::time)]
     pub ping_interval: Duration,
-    /// How often Heartbeat goes to the subscribers that ask for it
+    /// How often a Heartbeat event is sent to the subscribers that ask for it
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::time)]
     pub heartbeat_interval: Duration,
-    /// The lease of a subscriber that asks for none
+    /// How long a subscription lasts before it must be renewed, if the subscriber does not say
     #[arg(long, value_name = "TIME", default_value = "2h", value_parser = values::time)]
     pub default_lease: Duration,
-    /// The longest lease
+    /// The longest that a subscription may last before it must be renewed
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::time)]
     pub max_lease: Duration,
 }
@@ -119,25 +123,25 @@ pub struct Access {
     /// How long keys are trusted before they must be read again
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::time)]
     pub jwks_max_age: Duration,
-    /// The iss that a token must have
+    /// The issuer (iss claim) that a token must have
     #[arg(long, value_name = "TEXT")]
     pub jwt_issuer: Option<String>,
-    /// The aud that a token must have
+    /// The audience (aud claim) that a token must have
     #[arg(long, value_name = "TEXT")]
     pub jwt_audience: Option<String>,
-    /// The claim that binds a token to one topic
+    /// The claim that limits a token to one session, by holding the session's name (its topic)
     #[arg(long, value_name = "NAME", default_value = "hub.topic")]
     pub jwt_topic_claim: String,
     /// Serve FHIRcast beyond loopback without tokens
     #[arg(long)]
     pub allow_anonymous: bool,
-    /// The most that any gRPC caller may do, such as "fhircast/*.read fhircast/DiagnosticReport-update.write"
+    /// Limit every gRPC caller to these scopes, such as "fhircast/*.read fhircast/DiagnosticReport-update.write"
     #[arg(long, value_name = "SCOPES", value_parser = values::scopes)]
     pub grpc_scopes: Vec<String>,
     /// Require bearer tokens on the gRPC side too
     #[arg(long)]
     pub grpc_tokens: bool,
-    /// A name by which FHIRcast may be asked for; any other Host is then refused; repeatable
+    /// Accept FHIRcast requests only if their Host header has this name; repeatable
     #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = values::host)]
     pub allowed_host: Vec<String>,
     /// Serve gRPC beyond loopback without client certificates or tokens
@@ -177,13 +181,13 @@ pub struct Limits {
     /// How deep an event's JSON may nest
     #[arg(long, value_name = "COUNT", default_value = "100", value_parser = values::depth)]
     pub max_json_depth: usize,
-    /// The most entries in one update
+    /// The most resources that one update may add, replace or delete
     #[arg(long, value_name = "COUNT", default_value = "10000", value_parser = values::count)]
     pub max_bundle_entries: usize,
-    /// The most that one session holds
+    /// The most data that one session may hold
     #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = values::size)]
     pub max_session_bytes: usize,
-    /// The most open contexts in one session
+    /// The most contexts (patients, studies, reports and so on) open in one session
     #[arg(long, value_name = "COUNT", default_value = "256", value_parser = values::count)]
     pub max_session_contexts: usize,
     /// The most subscriptions in one session
@@ -195,40 +199,41 @@ pub struct Limits {
     /// The most sessions
     #[arg(long, value_name = "COUNT", default_value = "100000", value_parser = values::count)]
     pub max_sessions: usize,
-    /// The most that waits for one subscriber before it is disconnected
+    /// The most unsent data that may wait for one subscriber before it is disconnected
     #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = values::size)]
     pub max_queue_bytes: usize,
-    /// The most that all sessions, queues and requests hold together
+    /// The most memory that all sessions, queues and requests may use together
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = values::size)]
     pub max_total_bytes: usize,
-    /// The most that the tasks of one hub's work groups hold [default: a quarter of --max-total-bytes]
+    /// The most data that one hub's WorkService tasks may hold [default: a quarter of --max-total-bytes]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub max_work_bytes: Option<usize>,
-    /// The most work groups of one hub
+    /// The most work groups (services that call Work) on one hub
     #[arg(long, value_name = "COUNT", default_value = "32", value_parser = values::count)]
     pub max_work_groups: usize,
-    /// How long a work group outlasts its workers, and a task may stay unfinished
+    /// How long an unfinished task is kept, and a work group that has no worker
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::time)]
     pub work_retention: Duration,
     /// The most connections on each listener
     #[arg(long, value_name = "COUNT", default_value = "50000", value_parser = values::count)]
     pub max_connections: usize,
-    /// How long a connection has for its handshake, and for the head of its first request
+    /// How long a connection has for its handshake, and for the headers of its first request
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
     pub header_timeout: Duration,
-    /// How long an HTTP connection is kept between requests; it must outlast a load balancer's
+    /// How long an idle HTTP connection is kept open; set it above your load balancer's idle timeout
     #[arg(long, value_name = "TIME", default_value = "620s", value_parser = values::time)]
     pub keep_alive_timeout: Duration,
     /// How long a request has to send its body
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
     pub body_timeout: Duration,
-    /// How long a subscription waits for its first socket
+    /// How long an application has to connect its WebSocket after it subscribes
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = values::time)]
     pub connect_timeout: Duration,
     /// How long a session lasts with no connected subscriber and no event
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::time)]
     pub idle_timeout: Duration,
-    /// How long a session with no subscription and no context still answers retries
+    /// How long a session with no subscription and nothing open is kept, so that a retried request still gets its first
+    /// answer
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = values::time)]
     pub retry_window: Duration,
 }

@@ -16,10 +16,11 @@ use crate::{
 
 #[derive(Args)]
 pub struct NatsFlags {
-    /// Be one hub with every replica that uses these NATS servers, or with --upstream share work groups; repeatable
+    /// Keep sessions on this NATS server, so that all replicas that use it act as one hub; with --upstream, share only
+    /// work groups and joins; repeatable
     #[arg(long, value_name = "URL", value_delimiter = ',', value_parser = url)]
     pub nats_url: Vec<Url>,
-    /// The name of the stream and the first token of every subject
+    /// The name of the JetStream stream, and the first token of every NATS subject
     #[arg(long, value_name = "NAME", default_value = "fhircast", value_parser = prefix)]
     nats_prefix: String,
     /// How many NATS servers hold the stream; by default 3 in a cluster, and else 1

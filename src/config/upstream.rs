@@ -27,13 +27,13 @@ const DEFAULT_NAME: &str = "default";
 
 #[derive(Args)]
 pub struct UpstreamFlags {
-    /// Join sessions on the hub at this hub.url, and serve no hub of our own
+    /// Be a bridge: join sessions on the hub at this URL (its hub.url), instead of being a hub
     #[arg(long, value_name = "URL", value_parser = values::base_url)]
     pub upstream: Option<Url>,
     /// A file with the bearer token for that hub, read again when it changes
     #[arg(long, value_name = "FILE")]
     upstream_token_file: Option<PathBuf>,
-    /// Send each caller's own authorization metadata to the hub
+    /// Send each gRPC caller's own authorization metadata to the hub
     #[arg(long)]
     upstream_forward_authorization: bool,
     /// Get tokens from this OAuth endpoint, with client credentials
@@ -45,13 +45,13 @@ pub struct UpstreamFlags {
     /// A file with the OAuth client secret
     #[arg(long, value_name = "FILE")]
     upstream_client_secret_file: Option<PathBuf>,
-    /// The name of a variable that holds the OAuth client secret
+    /// The name of an environment variable that holds the OAuth client secret
     #[arg(long, value_name = "NAME")]
     upstream_client_secret_env: Option<String>,
     /// A PEM key that signs a JWT assertion in place of a secret, as in SMART Backend Services
     #[arg(long, value_name = "FILE")]
     upstream_client_key_file: Option<PathBuf>,
-    /// The kid of that assertion
+    /// The key id (kid) to put in that assertion
     #[arg(long, value_name = "TEXT")]
     upstream_client_key_id: Option<String>,
     /// The OAuth scope to ask for
@@ -72,22 +72,23 @@ pub struct UpstreamFlags {
     /// Post events to hub.url/{topic} and not to hub.url
     #[arg(long)]
     upstream_publish_to_topic: bool,
-    /// Whose shapes are written to the hub; --profile by default
+    /// Which rules the hub follows, so that events are written to suit it; by default the same as --profile
     #[arg(long, value_name = "NAME")]
     upstream_profile: Option<Profile>,
-    /// The hub has one context, and applies any update or close to it; detected for Medplum
+    /// Set this if the hub applies every update or close to its current context, whichever context the event names;
+    /// detected for Medplum
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     upstream_single_context: Option<bool>,
-    /// The events to subscribe to; by default those that the hub lists, or else the 3.0.0 catalog
+    /// The events to subscribe to; by default those that the hub lists, or else the standard events of FHIRcast 3.0.0
     #[arg(long, value_name = "EVENTS", value_delimiter = ',')]
     upstream_events: Vec<String>,
-    /// A session that work groups and all_topics always cover; repeatable
+    /// The name (topic) of a session to stay joined to, for work groups and all_topics streams; repeatable
     #[arg(long, value_name = "TOPIC", value_delimiter = ',')]
     upstream_topic: Vec<String>,
     /// The subscriber.name that the hub knows the sidecar by
     #[arg(long, value_name = "TEXT", default_value = "fhircast-sidecar")]
     upstream_subscriber_name: String,
-    /// The lease to ask for
+    /// How long a subscription to ask the hub for; the sidecar renews it
     #[arg(long, value_name = "TIME", default_value = "2h", value_parser = values::time)]
     upstream_lease: Duration,
     /// How long a call may take, with its retries
