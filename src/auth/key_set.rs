@@ -63,7 +63,9 @@ impl Key {
         let algorithm = text(jwk, "alg").map(|name| {
             let algorithm = name.replace("Ed25519", "EdDSA").parse().ok();
             let algorithm = algorithm.filter(|it: &Algorithm| it.family() == key.family());
-            algorithm.ok_or_else(|| format!("is for {name:.20}, and not for one of {ALGORITHMS} that fits it"))
+            algorithm.ok_or_else(|| {
+                format!("is for {name:.20}, but its alg must fit its key type and be one of {ALGORITHMS}")
+            })
         });
         let id = text(jwk, "kid").map(String::from).or_else(|| Some(jwk.get("kid")?.as_number()?.to_string()));
         Ok(Self { id, algorithm: algorithm.transpose()?, key })

@@ -74,7 +74,9 @@ impl Authenticator {
         }
         // The issuer may have a new key, even under an old id.
         let keys = self.keys.latest().await.ok_or_else(|| {
-            Error::unavailable("the bearer token cannot be checked, since the issuer's keys cannot be had; try again")
+            Error::unavailable(
+                "the bearer token cannot be checked, since the issuer's keys cannot be loaded; try again",
+            )
         })?;
         self.verify(token, &header, &keys)
             .unwrap_or_else(|| Err(refusal("is not signed with one of the issuer's keys")))

@@ -273,7 +273,8 @@ impl Log {
         if nats.subjects.load(Relaxed) < 2 * max as u64 {
             return Ok(());
         }
-        Err(Reason::LimitReached.because(format!("NATS holds the hub's {max} sessions; try again later")))
+        Err(Reason::LimitReached
+            .because(format!("NATS already holds {max} sessions, the limit of --max-sessions; try again later")))
     }
 
     async fn recover_from_loss(&self, cursor: &mut Cursor, nats: &Connection, losses: &mut u64) -> Result<(), Error> {

@@ -101,7 +101,9 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     }
     Err(Error::unavailable(match serde_json::from_slice::<Versioned<serde::de::IgnoredAny>>(bytes) {
         Ok(Versioned { format, .. }) if format > FORMAT => {
-            format!("NATS holds this session in format {format}, and this release reads up to {FORMAT}; upgrade it")
+            format!(
+                "NATS holds this session in format {format}, and this release reads up to {FORMAT}; upgrade the sidecar"
+            )
         }
         _ => UNREADABLE.into(),
     }))

@@ -214,7 +214,7 @@ pub fn key_in(subject: &str) -> Option<SessionKey> {
 }
 
 pub fn failed(cause: impl std::fmt::Display) -> Error {
-    Error::unavailable(format!("NATS is out of reach ({cause}); try again, with the same id"))
+    Error::unavailable(format!("NATS is out of reach ({cause}); try again, with the same id if this was an event"))
 }
 
 fn found<T>(outcome: Result<T, RawMessageError>) -> Result<Option<T>, Error> {

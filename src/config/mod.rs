@@ -243,7 +243,7 @@ fn tokens(access: &flags::Access, proxy: Option<Proxy>, problems: &mut Problems)
     for (flag, value) in [("--jwt-issuer", &access.jwt_issuer), ("--jwt-audience", &access.jwt_audience)] {
         match (value.is_some(), access.checks_tokens()) {
             (false, true) => problems.add(flag, "is required with --jwks-url or --jwks-file"),
-            (true, false) => problems.add(flag, "checks nothing without --jwks-url or --jwks-file"),
+            (true, false) => problems.add(flag, "has no effect without --jwks-url or --jwks-file"),
             _ => {}
         }
     }

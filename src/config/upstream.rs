@@ -141,7 +141,9 @@ impl Checker<'_> {
         let identity =
             identity(&format!("{prefix}tls"), &flags.upstream_tls_cert, &flags.upstream_tls_key, self.problems);
         let topics = match flags.upstream_topic.as_slice() {
-            [_, ..] if flags.upstream.is_none() => Err("needs an upstream hub; our own covers every session".into()),
+            [_, ..] if flags.upstream.is_none() => {
+                Err("needs an upstream hub; on the sidecar's own hub, no session has to be joined".into())
+            }
             [_, ..] if flags.upstream_forward_authorization => Err("cannot be used with forward-authorization".into()),
             topics => topics.iter().map(|it| checked_name("it", it.trim()).map_err(|error| error.message)).collect(),
         };

@@ -61,7 +61,9 @@ impl Received {
     pub async fn decode<M: prost::Message + Default + 'static>(&mut self) -> Result<M, Error> {
         let bytes = std::mem::take(&mut self.bytes);
         let message = off_thread(self.share.get(), || M::decode(bytes)).await;
-        message.map_err(|error| Error::invalid(format!("the request is not this method's message: {error}")))
+        message.map_err(|error| {
+            Error::invalid(format!("the request cannot be decoded, so it is not this method's message: {error}"))
+        })
     }
 }
 

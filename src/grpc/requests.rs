@@ -209,7 +209,10 @@ impl Publishing for api::PublishEventRequest {
 
 fn notice_context(name: &EventName, items: &[api::ContextItem]) -> Result<RawJson, Error> {
     if name.is_misspelled() {
-        tracing::warn!("an event's name is neither FHIRcast's nor a reverse domain name with no dash; it is sent");
+        tracing::warn!(
+            "an event's name is neither FHIRcast's nor a reverse domain name with no dash, \
+             such as org.example.ping; check its spelling; it is sent anyway"
+        );
     }
     let has_parameters = items.iter().any(|it| it.key.trim().eq_ignore_ascii_case("parameters"));
     let lacks_a_reason = matches!(name, EventName::UserLogout | EventName::UserHibernate) && !has_parameters;

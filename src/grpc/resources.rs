@@ -53,7 +53,8 @@ pub fn open_context(
     require_one_subject(&entries)?;
     if !entries.iter().any(|entry| entry.names_a(anchor_type).is_some()) {
         return Err(Error::invalid(format!(
-            "resources holds no {} with an id, which anchor_type asks for; in `other` its key is `{}`",
+            "resources holds no {} with an id, which anchor_type asks for; \
+             add one, with the key `{}` if it goes in resources.other",
             anchor_type.name(),
             key_for(anchor_type)
         )));
@@ -72,7 +73,7 @@ fn require_one_subject(entries: &[Entry]) -> Result<(), Error> {
             entries.iter().filter(|it| it.has_key_for(resource_type)).filter_map(|it| it.view().relative_subject());
         if subjects.any(|it| it.is_a(ResourceType::PATIENT) && it != *patient) {
             return Err(Error::invalid(format!(
-                "resources.{field} has another subject than resources.patient; make them the same"
+                "resources.{field} has a subject that is not resources.patient; make both name the same patient"
             )));
         }
     }
@@ -267,7 +268,11 @@ impl Field<'_> {
         let stated = ["resourceType", "id"].map(|name| members.string(name));
         let [stated_type, stated_id] = stated.each_ref().map(Option::as_deref);
         let differs = |typed: &str, stated: Option<&str>| !typed.is_empty() && stated.is_some_and(|it| it != typed);
-        self.require("json", "has another resourceType than is asked for", !differs(type_name, stated_type))?;
+        self.require(
+            "json",
+            "has a resourceType that does not match resource_type, or the field that it is in",
+            !differs(type_name, stated_type),
+        )?;
         self.require("id", "disagrees with json", !differs(id, stated_id))?;
         let (type_name, id) = (stated_type.unwrap_or(type_name), stated_id.unwrap_or(id));
         self.require("id", "is required", !id.trim().is_empty())?;

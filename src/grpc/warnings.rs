@@ -19,11 +19,11 @@ pub fn of_an_open(given: &api::ContextResources, is_ira_report: bool, release: R
         .chain(typed_studies().map(|it| (&it.id, &it.identifiers)));
     of_ids(common.clone().map(|(id, _)| id));
     let mut identifiers = common.flat_map(|(_, identifiers)| identifiers);
-    warn_if(identifiers.any(|it| it.system.contains(char::is_whitespace)), "an identifier's system is no URI");
+    warn_if(identifiers.any(|it| it.system.contains(char::is_whitespace)), "an identifier's system is not a URI");
     let mut statuses = encounter.map(|it| &it.status).into_iter().chain(report.map(|it| &it.status));
-    warn_if(statuses.any(|it| release.lacks_status(it)), "a status is not one of the hub's FHIR version");
+    warn_if(statuses.any(|it| release.lacks_status(it)), "a status is not valid in the hub's FHIR version");
     let is_uid = |text: &str| text.trim_start_matches("urn:oid:").bytes().all(|it| it.is_ascii_digit() || it == b'.');
-    warn_if(typed_studies().any(|it| !is_uid(&it.study_instance_uid)), "study_instance_uid is no DICOM UID");
+    warn_if(typed_studies().any(|it| !is_uid(&it.study_instance_uid)), "study_instance_uid is not a DICOM UID");
     if !is_ira_report {
         return;
     }
@@ -34,13 +34,19 @@ pub fn of_an_open(given: &api::ContextResources, is_ira_report: bool, release: R
         lacks(&it.study_instance_uid, &it.identifiers, Identifier::DICOM_UID)
             || lacks(&it.accession_number, &it.identifiers, Identifier::ACCESSION)
     };
-    warn_if(patient.is_some_and(|it| lacks(&it.mrn, &it.identifiers, Identifier::MRN)), "IHE wants a patient's mrn");
-    warn_if(typed_studies().any(is_incomplete), "IHE wants a study's study_instance_uid and accession_number");
+    warn_if(
+        patient.is_some_and(|it| lacks(&it.mrn, &it.identifiers, Identifier::MRN)),
+        "the IRA profile needs a patient's mrn",
+    );
+    warn_if(
+        typed_studies().any(is_incomplete),
+        "the IRA profile needs a study's study_instance_uid and accession_number",
+    );
     warn_if(
         report.is_some_and(|it| !["", "unknown"].contains(&&*it.status)),
-        "IHE wants a report opened with no status",
+        "the IRA profile needs a report opened with no status",
     );
-    warn_if(report.is_some() && studies.len() > 1, "IHE wants a report opened with one study");
+    warn_if(report.is_some() && studies.len() > 1, "the IRA profile needs a report opened with one study");
 }
 
 pub fn of_ids<'a>(mut ids: impl Iterator<Item = &'a String>) {

@@ -34,7 +34,7 @@ impl Route {
     pub fn of(head: &Parts, base_path: &str) -> Result<Self, Misdirected> {
         let mut segments = head.uri.path().split('/').filter(|it| !it.is_empty());
         if !base_path.split('/').skip(1).all(|expected| segments.next() == Some(expected)) {
-            let error = Error::invalid(format!("nothing is here; hub.url is {base_path}"));
+            let error = Error::invalid(format!("nothing is at this path; the path of hub.url is {base_path}"));
             return Err(Misdirected { status: StatusCode::NOT_FOUND, allow: None, error });
         }
         let rest = segments.collect::<Vec<_>>().join("/");
@@ -91,7 +91,9 @@ fn was_secure_before_a_proxy(head: &Parts) -> bool {
         || first("forwarded").is_some_and(|it| it.split(';').any(|pair| pair == "proto=https"));
     if is_secure {
         WARNING.call_once(|| {
-            tracing::warn!("requests come through a proxy; set --public-url, so that endpoints are right")
+            tracing::warn!(
+                "requests come through a proxy; set --public-url, so that subscribers get the right WebSocket URL"
+            )
         });
     }
     is_secure

@@ -232,7 +232,9 @@ impl SessionHandle {
         let admit = |bytes| {
             let max = settings.max_sessions;
             if !session.is_known() && metrics.sessions.get() >= max as i64 {
-                return Err(Reason::LimitReached.because(format!("the hub has its {max} sessions; try again later")));
+                return Err(Reason::LimitReached.because(format!(
+                    "the hub already has {max} sessions, the limit of --max-sessions; try again later"
+                )));
             }
             budget.require(bytes)?;
             state.rate.borrow_mut().take(Instant::now())

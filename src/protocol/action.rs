@@ -52,8 +52,9 @@ fn require_few<'a>(entries: impl Iterator<Item = &'a Entry> + Clone) -> Result<(
     if count <= MAX_MENTIONS || (count <= MAX_ENTRIES && !targets.clone().any(is_often_named)) {
         return Ok(());
     }
-    Err(Reason::TooLarge
-        .because(format!("event.context may have {MAX_ENTRIES} entries, and name one resource {MAX_MENTIONS} times")))
+    Err(Reason::TooLarge.because(format!(
+        "event.context may have at most {MAX_ENTRIES} entries, and name one resource at most {MAX_MENTIONS} times"
+    )))
 }
 
 fn anchor(anchor_type: ResourceType, entries: &[Entry]) -> Result<Reference, Error> {

@@ -118,13 +118,15 @@ impl Error {
 
     pub fn not_open(origin: Origin) -> Self {
         let anchor = origin.field("the anchor in event.context", "anchor");
-        Reason::ContextNotOpen
-            .because(format!("{anchor} is not open in this session: it was closed, or it or the topic is wrong"))
+        Reason::ContextNotOpen.because(format!(
+            "{anchor} is not open in this session: either it was closed, or the anchor or topic is wrong"
+        ))
     }
 
     pub fn not_current(origin: Origin, why: &str) -> Self {
         let anchor = origin.field("the anchor in event.context", "anchor");
-        Reason::ContextNotCurrent.because(format!("{anchor} is suspended, and {why}; try once it is opened again"))
+        Reason::ContextNotCurrent
+            .because(format!("{anchor} is suspended (open, but not current), and {why}; try once it is opened again"))
     }
 
     pub fn wrong_context(origin: Origin) -> Self {
@@ -142,7 +144,8 @@ impl Error {
                 "{field} is stale; read the changes since, then send the request again with the current version, {it}"
             ),
             None => format!(
-                "{field} is not known to be this context's; get the context, and check whose it is before trying again"
+                "{field} is not known to be a version of this context; get the context, \
+                 and check that it is still the same patient's before trying again"
             ),
         };
         Self { current_version, ..Reason::VersionConflict.because(message) }

@@ -55,7 +55,8 @@ impl EventLimits {
         {
             return Ok(());
         }
-        Err(Reason::TooLarge.because(format!("the entries of a context may have at most {MAX_MEMBERS} members in all")))
+        Err(Reason::TooLarge
+            .because(format!("the entries of an event's context may have at most {MAX_MEMBERS} JSON members in all")))
     }
 
     /// What a gRPC request may take once it is decoded, beyond its text.
@@ -77,7 +78,9 @@ impl EventLimits {
         if count <= max {
             return Ok(());
         }
-        Err(Reason::TooLarge.because(format!("an event's context may have at most {max} entries, and select as many")))
+        Err(Reason::TooLarge.because(format!(
+            "an event's context may have at most {max} entries, and a selection at most that many items"
+        )))
     }
 }
 

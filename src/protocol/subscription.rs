@@ -42,7 +42,9 @@ impl SubscriptionRequest {
         }
         let form = Form::read(&text::decode_text(body)?)?;
         if !form.get("hub.channel.type").is_some_and(|it| it.eq_ignore_ascii_case("websocket")) {
-            return Err(Error::invalid("hub.channel.type must be `websocket`; webhooks left FHIRcast in 3.0.0"));
+            return Err(Error::invalid(
+                "hub.channel.type must be `websocket`; webhooks were removed in FHIRcast 3.0.0",
+            ));
         }
         let topic = checked_name("hub.topic", form.get("hub.topic").unwrap_or_default())?;
         let endpoint = form.get("hub.channel.endpoint").or(form.get("endpoint")).map(String::from);

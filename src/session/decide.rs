@@ -119,9 +119,9 @@ impl Session {
         }
         let is_spare = |it: &&Context| it.content.is_empty() && Some(&it.anchor) != self.current.as_ref();
         let oldest = self.contexts.values().map(AsRef::as_ref).find(is_spare);
-        oldest
-            .map(Some)
-            .ok_or_else(|| Reason::LimitReached.because(format!("a session may have {max} open contexts; close one")))
+        oldest.map(Some).ok_or_else(|| {
+            Reason::LimitReached.because(format!("a session may have at most {max} open contexts; close one"))
+        })
     }
 
     fn update(
@@ -184,7 +184,7 @@ impl Session {
             return Ok(());
         }
         Err(Reason::UnknownSession.because(format!(
-            "{} has no subscription and no open context; check it, or subscribe first",
+            "{} names a session with no subscription and no open context; check the topic, or subscribe first",
             request.origin.field("event.hub.topic", "topic")
         )))
     }
@@ -194,6 +194,7 @@ impl Session {
         if added <= freed || self.size() + added - freed <= max {
             return Ok(());
         }
-        Err(Reason::LimitReached.because(format!("a session may hold {max} bytes; delete content or close a context")))
+        Err(Reason::LimitReached
+            .because(format!("a session may hold at most {max} bytes; delete content or close a context")))
     }
 }

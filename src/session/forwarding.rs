@@ -63,7 +63,8 @@ impl Session {
             Action::Open(anchor) => self.check_open(anchor, request)?,
             Action::Close(anchor) if hub.is_unsupported && self.current.is_some() && !is_current(anchor) => {
                 return Err(Reason::UnsupportedByHub.because(
-                    "anchor is suspended, and this hub would close the current context instead; nothing was sent",
+                    "anchor is suspended (open, but not current), \
+                     and this hub would close the current context instead; nothing was sent",
                 ));
             }
             Action::Close(_) | Action::Notify => {}

@@ -53,7 +53,10 @@ impl Guard<'_> {
         let mut people = entries.map(|entry| entry.person(self.systems)).chain(subject);
         let is_another = self.context.is_about_another_than();
         if people.any(|person| is_another(&person)) {
-            return Err(refusal(self.context_field(), "names another patient than the context was opened with"));
+            return Err(refusal(
+                self.context_field(),
+                "names another patient than the one that the context was opened with",
+            ));
         }
         Ok(())
     }

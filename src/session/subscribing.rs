@@ -27,7 +27,9 @@ impl Session {
         }
         let max = env.rules.max_subscriptions;
         if self.subscribers.len() >= max {
-            return Err(Reason::LimitReached.because(format!("a session may have {max} subscriptions; end one")));
+            return Err(
+                Reason::LimitReached.because(format!("a session may have at most {max} subscriptions; end one"))
+            );
         }
         self.require_room(terms.events.size(), 0, env)?;
         (env.admit)(terms.events.size())?;
@@ -46,7 +48,9 @@ impl Session {
 
     pub(super) fn unsubscribe(&self, id: &SubscriberId, scopes: &Scopes) -> Result<Decision, Error> {
         if !self.require_subscriber(id)?.terms.events.names().any(|name| scopes.allow(name, Access::Read)) {
-            return Err(Reason::Forbidden.because("the token may read none of this subscription's events"));
+            return Err(Reason::Forbidden.because(
+                "to unsubscribe, the token needs a read scope for at least one of this subscription's events",
+            ));
         }
         Ok(Decision::from_iter([unsubscribed(id, "unsubscribed on request")]))
     }

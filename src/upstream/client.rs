@@ -155,7 +155,9 @@ impl HubClient {
             _ if !status.is_success() => {
                 let Error { reason, message, .. } = Refusal::of(&reply, address, None).error;
                 let reason = if reason == Reason::Forbidden { reason } else { Reason::RejectedByHub };
-                return Ok(Fetch::Refused(reason.because(format!("get-context failed, as {message}"))));
+                return Ok(Fetch::Refused(
+                    reason.because(format!("get-context (the request for the current context) failed: {message}")),
+                ));
             }
             _ if reply.body().trim_ascii().is_empty() => Err(NoEvidence::Unstated),
             _ => {
@@ -168,7 +170,8 @@ impl HubClient {
             Ok(current) => Fetch::Shown(current),
             Err(NoEvidence::Unstated) => Fetch::NotOffered,
             Err(NoEvidence::Unreadable) => Fetch::Refused(Reason::RejectedByHub.because(format!(
-                "get-context answered {status} with something that is no FHIRcast context; is a login page in the way?"
+                "get-context answered {status} with something that is not a FHIRcast context; \
+                 is a login page in the way?"
             ))),
         })
     }

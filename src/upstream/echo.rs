@@ -64,7 +64,7 @@ impl Echoes {
             return Ok(twin.clone());
         } else if posting.len() >= MAX_POSTINGS {
             return Err(Reason::LimitReached
-                .because(format!("the hub has yet to answer {MAX_POSTINGS} events of this session")));
+                .because(format!("the hub has yet to answer {MAX_POSTINGS} events of this session; try again later")));
         }
         let new = Arc::new(Posting {
             event,

@@ -134,7 +134,10 @@ impl Upstream {
         if events.is_empty() || events.names().any(|name| subscription.hears(name) || *name == EventName::Heartbeat) {
             return Ok(());
         }
-        Err(Reason::UnsupportedByHub.because("the hub grants none of the requested events"))
+        Err(Reason::UnsupportedByHub.because(
+            "the hub grants none of the requested events; \
+             check --upstream-events and the scopes of the token for that hub",
+        ))
     }
 
     async fn within_timeout<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {

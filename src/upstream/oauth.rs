@@ -66,7 +66,10 @@ impl ClientAuth {
                 header.kid.clone_from(&key_id);
                 Some((header, key.clone()?))
             });
-            choices.find(signs).map(Arc::new).ok_or("its key signs none of RS384, ES384 and ES256".into())
+            choices
+                .find(signs)
+                .map(Arc::new)
+                .ok_or("its key cannot sign with RS384, ES384 or ES256; use an RSA, P-384 or P-256 key".into())
         };
         Followed::of(key_file, read).map(Self::Assertion)
     }

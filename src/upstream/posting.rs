@@ -51,7 +51,8 @@ impl Call<'_> {
                 return self.conclude(outcome).await;
             } else if is_repeat && !self.may_post_again(was_accepted) {
                 return Err(Error::unavailable(
-                    "the session has moved on while the outcome is unknown, so this is not sent again; read the context to see",
+                    "the outcome is unknown, and the session has moved on, \
+                     so the event is not sent again; call GetContext to see whether it was applied",
                 ));
             }
             self.posting.posts.fetch_add(1, Relaxed);
@@ -157,5 +158,8 @@ impl Call<'_> {
 }
 
 fn unknown_outcome() -> Error {
-    Error::unavailable("the link to the hub broke during the call, so the outcome is unknown; read the context to see")
+    Error::unavailable(
+        "the link to the hub broke during the call, so the outcome is unknown; \
+         call GetContext to see whether the event was applied",
+    )
 }

@@ -111,7 +111,7 @@ impl Publisher {
                 return unsupported("the hub assigns no versions here, so version_id cannot be checked");
             } else if habits.only_relays(&event.name) {
                 return unsupported(
-                    "the hub shares no content in this type of anchor, so version_id cannot be checked",
+                    "the hub does not support content updates for this type of anchor, so version_id cannot be checked",
                 );
             } else if needs_versions && event.version.is_none() {
                 return Err(Error::version_missing(request.origin));
@@ -144,10 +144,7 @@ impl Publisher {
         let ours = match error.reason {
             Reason::WrongContext => return Error::wrong_context(request.origin),
             Reason::VersionConflict if request.merge && is_out_of_sight => {
-                return Error::not_current(
-                    request.origin,
-                    "the hub shows what a merge needs only for the current context",
-                );
+                return Error::not_current(request.origin, "on this hub merge works only in the current context");
             }
             Reason::VersionConflict => {
                 return Error::version_conflict(
@@ -159,7 +156,7 @@ impl Publisher {
                 return error;
             }
             Reason::RejectedByHub if unseen.is_some() => {
-                Error::not_current(request.origin, "the hub does not take this there")
+                Error::not_current(request.origin, "the hub refused the request")
             }
             Reason::RejectedByHub => Error::not_open(request.origin),
             _ => return error,

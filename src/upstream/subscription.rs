@@ -82,9 +82,8 @@ impl Subscription {
                 if wanted.contains(&name) {
                     continue;
                 } else if wanted.len() == MAX_WANTED {
-                    return Err(
-                        Reason::LimitReached.because(format!("a joined session may use {MAX_WANTED} kinds of event"))
-                    );
+                    return Err(Reason::LimitReached
+                        .because(format!("a joined session may use at most {MAX_WANTED} kinds of event")));
                 }
                 wanted.push(name);
             }

@@ -98,7 +98,7 @@ impl Work {
                 (Some(Stage::Held | Stage::Finished), ..) => return Ok(TaskOutcome::AlreadyFinished),
                 (Some(Stage::Cancelled), ..) => {
                     return Ok(TaskOutcome::Dropped(
-                        "its context was closed, or else the task ran out of time or room".into(),
+                        "its context was closed, or the task was dropped for its age or for lack of space".into(),
                     ));
                 }
                 (None, None, _) => return Err(unknown_task()),
@@ -125,7 +125,9 @@ impl Work {
     async fn publish(&self, task: &Task, session: &SessionGuard, request: &Request) -> Result<TaskOutcome, Error> {
         let context = match self.locate(task, session).await? {
             Whereabouts::Open(context) => context,
-            Whereabouts::OutOfSight => return Err(Error::not_current(request.origin, "the hub does not show it")),
+            Whereabouts::OutOfSight => {
+                return Err(Error::not_current(request.origin, "the upstream hub shows only its current context"));
+            }
             Whereabouts::Ended => return Ok(TaskOutcome::Dropped("the context has ended".into())),
         };
         let mut outcome = self.hub.publish(&session.address, request.clone()).await;
@@ -162,7 +164,7 @@ impl Work {
                     tracing::warn!(
                         group = &*task.group,
                         error.message,
-                        "a held result is refused, and its task comes again"
+                        "a held result is refused, so its task will be offered again"
                     );
                     return Err(error);
                 }
@@ -189,7 +191,8 @@ impl Lease<'_> {
                         let _memory = work.hub.shared.budget.reserve(request.size())?;
                         self.move_to(Stage::Held).await?;
                         answer_early(Ok(TaskOutcome::Held(
-                            "the user is elsewhere; it is added when the context is resumed".into(),
+                            "the user has switched to another context; the result is added when this one is resumed"
+                                .into(),
                         )));
                         self.renewed_during(work.publish_once_resumed(task, &session, request)).await?
                     }
@@ -243,12 +246,17 @@ impl Lease<'_> {
 
 fn dropped(refusal: &Error) -> TaskOutcome {
     TaskOutcome::Dropped(match (&refusal.resource, refusal.reason) {
-        (Some(resource), _) => format!("{} has, or may have, been changed since the task was made", resource.as_str()),
-        (_, Reason::VersionConflict) => "what has changed since the task was made is not known".into(),
+        (Some(resource), _) => {
+            format!("{} has been changed, or may have been, since the task was made", resource.as_str())
+        }
+        (_, Reason::VersionConflict) => {
+            "the sidecar cannot tell what has changed since the task was made, so the result might overwrite an edit"
+                .into()
+        }
         _ => "the context has ended".into(),
     })
 }
 
 fn taken_over() -> Error {
-    Error::unavailable("the task has changed hands meanwhile; call again")
+    Error::unavailable("the task was cancelled or taken over during this call; call again")
 }

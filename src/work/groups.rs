@@ -31,7 +31,7 @@ impl Interest {
         }
         let filter = EventFilter::parse("events", events.iter().map(String::as_str))?;
         if !filter.names().all(|it| matches!(it, EventName::Anchored(_, Verb::Open | Verb::Close))) {
-            return Err(Error::invalid("events must be opens and closes, such as DiagnosticReport-close"));
+            return Err(Error::invalid("events must list only open and close events, such as DiagnosticReport-close"));
         }
         let default = filter.is_empty().then(|| "DiagnosticReport-open".into());
         Ok(Self {
@@ -84,8 +84,10 @@ impl Groups {
     pub fn ask(&mut self, interest: &Interest, now: SystemTime, unique: &str, max_groups: usize) -> Result<(), Error> {
         let groups: HashSet<_> = self.queues.iter().map(|it| &it.group).collect();
         if !groups.contains(&interest.group) && groups.len() >= max_groups {
-            return Err(Reason::LimitReached
-                .because(format!("the hub has its {max_groups} groups; give all copies of a service the same group")));
+            return Err(Reason::LimitReached.because(format!(
+                "the hub already has {max_groups} groups, the limit of --max-work-groups; \
+                 give all copies of a service the same group"
+            )));
         }
         for event in &interest.events {
             match self.queues.iter_mut().find(|it| it.group == interest.group && it.event == *event) {
@@ -101,7 +103,7 @@ impl Groups {
             }
         }
         if self.queues.iter().filter(|it| it.group == interest.group).count() > MAX_EVENTS {
-            return Err(Reason::LimitReached.because(format!("a group may name {MAX_EVENTS} events")));
+            return Err(Reason::LimitReached.because(format!("a group may name at most {MAX_EVENTS} events")));
         }
         Ok(())
     }

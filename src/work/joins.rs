@@ -101,7 +101,11 @@ impl Work {
         let until = ttl.map(|it| SystemTime::now() + it);
         let joined = self.edit_join(&topic, |join| {
             join.names.insert(name.clone(), until);
-            let too_many = || Reason::LimitReached.because(format!("{MAX_NAMES} names may join one session"));
+            let too_many = || {
+                Reason::LimitReached.because(format!(
+                    "at most {MAX_NAMES} names may join one session; reuse a name, or call LeaveSession"
+                ))
+            };
             (join.names.len() <= MAX_NAMES).then_some(()).ok_or_else(too_many)
         });
         joined.await?;

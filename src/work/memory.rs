@@ -208,7 +208,8 @@ impl Store for MemoryStore {
     fn take<'a>(&'a self, queues: &'a [Name]) -> Outcome<'a, Option<Box<dyn Claim>>> {
         let waits: Option<Vec<_>> = queues.iter().map(|it| Some(Box::pin(self.queue(it)?.take()))).collect();
         Box::pin(async move {
-            let waits = waits.filter(|it| !it.is_empty()).ok_or_else(|| Error::unavailable("the group has lapsed"))?;
+            let waits =
+                waits.filter(|it| !it.is_empty()).ok_or_else(|| Error::unavailable("the work group has expired"))?;
             Ok(select_all(waits).await.0)
         })
     }

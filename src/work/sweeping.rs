@@ -52,7 +52,7 @@ impl Work {
                 hub = self.hub_name,
                 group = &*queue.group,
                 event = &*queue.event,
-                "a group has lapsed, having had no worker"
+                "a group has lapsed: it had no worker for --work-retention"
             );
             while self.drop_oldest(&queue, Loss::Retention).await? {}
             self.store.delete(&queue.name).await?;
@@ -131,7 +131,10 @@ impl Work {
             Loss::Ended => return,
             Loss::Retention => ("retention", "a task was dropped: it was unfinished after --work-retention"),
             Loss::Room => ("room", "a task was dropped: the groups hold more than --max-work-bytes, or NATS is full"),
-            Loss::Result => ("result", "a result was dropped: its context has ended, or has changed under it"),
+            Loss::Result => (
+                "result",
+                "a result was dropped: its context has ended, or has changed in a way that may conflict with it",
+            ),
             Loss::Content => ("content", "a task was dropped: NATS has lost its content"),
         };
         tracing::warn!(hub = self.hub_name, group = &**group, "{words}");

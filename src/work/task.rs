@@ -104,7 +104,7 @@ impl fmt::Display for TaskId {
 }
 
 pub fn unknown_task() -> Error {
-    Reason::UnknownTask.because("task_id is none that this hub gave out, or it was lost in a restart; drop the result")
+    Reason::UnknownTask.because("task_id was not given out by this hub, or was lost in a restart; drop the result")
 }
 
 /// A task that has no stage is waiting, or is with a worker.

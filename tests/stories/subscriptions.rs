@@ -52,7 +52,7 @@ async fn the_well_known_document_matches_the_settings(way: Way) {
 
 async fn a_bad_form_names_its_field(way: Way) {
     let hub = way.start(&["--profile=ira"]).await;
-    hub.form(&[("hub.channel.type", "webhook")]).await.refused(400, "INVALID_REQUEST", "webhooks left");
+    hub.form(&[("hub.channel.type", "webhook")]).await.refused(400, "INVALID_REQUEST", "webhooks were removed");
     for (field, value) in [
         ("hub.channel.type", ""),
         ("hub.mode", "publish"),

@@ -295,13 +295,13 @@ async fn a_get_context_that_is_refused_or_unreadable_fails_and_is_logged() {
     for (status, body, code, reason, words) in [
         (403, "no", Code::PermissionDenied, "FORBIDDEN", "403"),
         (302, "", Code::FailedPrecondition, "REJECTED_BY_HUB", "302"),
-        (200, "<html>Sign in</html>", Code::FailedPrecondition, "REJECTED_BY_HUB", "no FHIRcast context"),
+        (200, "<html>Sign in</html>", Code::FailedPrecondition, "REJECTED_BY_HUB", "not a FHIRcast context"),
         (
             200,
             r#"{"context.type":"Patient","context":[]}"#,
             Code::FailedPrecondition,
             "REJECTED_BY_HUB",
-            "no FHIRcast context",
+            "not a FHIRcast context",
         ),
     ] {
         hub.script().context_status = Some(status);

@@ -122,7 +122,7 @@ impl Api {
                 },
             }
         }
-        Err(failed("another write does not end"))
+        Err(failed("another write has not finished"))
     }
 
     async fn make_room(&self, pieces: usize) -> bool {

@@ -18,8 +18,8 @@ pub fn read(findings: &[api::Finding], seed: Fingerprint) -> Result<Vec<NewFindi
         let uuid = uuid::Uuid::try_parse(&given.id).map(|it| it.to_string().into());
         let uuid = uuid.unwrap_or_else(|_| seed.and(&(index as u64).to_le_bytes()).to_uuid());
         let id = if given.id.is_empty() { &*uuid } else { &given.id };
-        let reference =
-            Reference::new(ResourceType::OBSERVATION.name(), id).ok_or_else(|| field.error("id", "is no id"))?;
+        let reference = Reference::new(ResourceType::OBSERVATION.name(), id)
+            .ok_or_else(|| field.error("id", "is not a valid FHIR id"))?;
         Ok(NewFinding { finding: finding(&field, id, given)?, reference, uuid })
     };
     findings.iter().enumerate().map(read).collect()
@@ -41,11 +41,16 @@ fn finding(field: &Field, id: &str, given: &api::Finding) -> Result<Finding, Err
 
 fn measurement(field: &Field, given: &api::Measurement) -> Result<Measurement, Error> {
     let mut name = concept(field, "concept", &given.concept)?;
-    field.require("concept", "says where the finding is; that belongs in images", !name.names_an_image())?;
+    field.require(
+        "concept",
+        "is the DICOM code of a series or image attribute, not a measurement; put that in the finding's images",
+        !name.names_an_image(),
+    )?;
     if given.r#type != 0 {
         let quantity = Quantity::ALL.into_iter().find(|it| i32::from(type_of(*it)) == given.r#type);
-        let quantity =
-            quantity.ok_or_else(|| field.error("type", "is not one that this sidecar knows; give concept"))?;
+        let quantity = quantity.ok_or_else(|| {
+            field.error("type", "is not a MeasurementType that this sidecar knows; give concept instead")
+        })?;
         match name.quantity() {
             Some(named) => field.require("type", "disagrees with concept; leave one empty", named == quantity)?,
             None => name = Concept::new(&name.text, [name.codings, vec![quantity.coding()]].concat()),
@@ -55,7 +60,7 @@ fn measurement(field: &Field, given: &api::Measurement) -> Result<Measurement, E
     let prose = Some(text(&given.text)).filter(|it| !it.is_empty()).map(Value::Text);
     let mut values = [number(field, given)?, choice, prose].into_iter().flatten();
     let value = values.next();
-    field.require("value", "and choice and text exclude one another; give one", values.next().is_none())?;
+    field.require("value", "(or decimal), choice and text are alternatives; give only one", values.next().is_none())?;
     Ok(Measurement { concept: name, value })
 }
 

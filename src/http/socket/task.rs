@@ -189,7 +189,7 @@ impl Socket {
             Farewell::OtherCode => Departure::Abnormal("closed its connection with an error"),
             Farewell::HungUp | Farewell::Broken => Departure::Abnormal("lost its connection"),
             Farewell::Excessive | Farewell::TooLong => {
-                Departure::Abnormal("sent more than the hub takes and was disconnected")
+                Departure::Abnormal("sent more than the hub's limits allow and was disconnected")
             }
         });
         let (code, reason) = match farewell {
