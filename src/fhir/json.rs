@@ -1,6 +1,6 @@
 //! JSON that stays as its sender wrote it, and is read one level at a time.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
 use bytestring::ByteString;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, ser};
@@ -12,8 +12,15 @@ use super::{
 };
 
 /// One well-formed JSON value in shared bytes.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RawJson(ByteString);
+#[derive(Clone, Debug)]
+pub struct RawJson {
+    text: ByteString,
+    /// Only of a resource on its way through an update, which is read several times.
+    pub(super) spans: Option<Arc<[Span]>>,
+}
+
+/// A longer resource does not keep its spans. Nor does one whose spans would outweigh half its text.
+const MAX_OUTLINED_BYTES: usize = 16 << 10;
 
 impl RawJson {
     /// The error describes the syntax and never quotes the text.
@@ -26,15 +33,15 @@ impl RawJson {
     }
 
     pub fn from_value(value: &serde_json::Value) -> Self {
-        Self(value.to_string().into())
+        Self::well_formed(value.to_string())
     }
 
     pub(super) fn well_formed(text: impl Into<ByteString>) -> Self {
-        Self(text.into())
+        Self { text: text.into(), spans: None }
     }
 
     pub fn view(&self) -> Json<'_> {
-        Json(&self.0, &[])
+        Json(&self.text, self.spans.as_deref().unwrap_or_default())
     }
 
     /// Worth its one pass over the text if more than one level is to be read.
@@ -44,21 +51,36 @@ impl RawJson {
 
     /// Shares the bytes of `part`, which must have been read from `self`.
     pub fn share(&self, part: Json<'_>) -> Self {
-        Self(self.0.slice_ref(part.0))
+        Self::well_formed(self.text.slice_ref(part.0))
+    }
+
+    /// Like [`Self::share`], but a small part keeps what an [`Outline`] has found out about it.
+    pub fn share_outlined(&self, part: Json<'_>) -> Self {
+        let Json(text, spans) = part;
+        let is_worth_it = !spans.is_empty() && (2 * size_of_val(spans)..=MAX_OUTLINED_BYTES).contains(&text.len());
+        Self { spans: is_worth_it.then(|| spans.into()), ..self.share(part) }
     }
 
     pub fn text(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     pub fn into_bytes(self) -> bytes::Bytes {
-        self.0.into_bytes()
+        self.text.into_bytes()
     }
 }
 
+impl PartialEq for RawJson {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for RawJson {}
+
 impl Serialize for RawJson {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let raw: &RawValue = serde_json::from_str(&self.0).map_err(ser::Error::custom)?;
+        let raw: &RawValue = serde_json::from_str(&self.text).map_err(ser::Error::custom)?;
         raw.serialize(serializer)
     }
 }
@@ -66,7 +88,7 @@ impl Serialize for RawJson {
 impl<'de> Deserialize<'de> for RawJson {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let raw: Box<str> = Box::<RawValue>::deserialize(deserializer)?.into();
-        Ok(Self(raw.into()))
+        Ok(Self::well_formed(raw))
     }
 }
 
@@ -85,7 +107,7 @@ impl<'a> Json<'a> {
 
     /// A copy that does not keep the surrounding document alive.
     pub fn to_raw(self) -> RawJson {
-        RawJson(self.0.into())
+        RawJson::well_formed(self.0)
     }
 
     pub fn is_null(self) -> bool {

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Json, RawJson,
-    scan::{Span, literal_end, string_end},
+    scan::{Span, depth_of, is_number, literal_end, string_end},
 };
 
 /// The pass recurses. No setting allows JSON that nests deeper.
@@ -41,6 +41,13 @@ impl Outline {
         Self::parse_with::<true>(text)
     }
 
+    /// For a document into which `parts` were written, in this order. Those that have their spans are not read again,
+    /// and only their depth counts in its shape.
+    pub fn around(json: RawJson, parts: &[&RawJson]) -> Self {
+        let known = Vec::from_iter(parts.iter().filter_map(|it| Some((it.text(), it.spans.as_deref()?))));
+        Self::of(json.clone(), Pass::<false>::around(json.text(), &known))
+    }
+
     pub fn view(&self) -> Json<'_> {
         Json::outlined(self.json.text(), &self.spans)
     }
@@ -63,7 +70,7 @@ impl Outline {
 
 impl From<RawJson> for Outline {
     fn from(json: RawJson) -> Self {
-        Self::of(json.clone(), Pass::<false>::over(json.text()))
+        Self::around(json, &[])
     }
 }
 
@@ -80,12 +87,18 @@ struct Pass<'a, const DIGESTS: bool> {
     shape: Shape,
     /// `None` once they would take more memory than the text. Views then read what they step over.
     spans: Option<Vec<Span>>,
+    /// The objects that are still to come and have been read before.
+    known: &'a [(&'a str, &'a [Span])],
 }
 
 impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
     fn over(text: &'a str) -> Option<(Self, u64)> {
+        Self::around(text, &[])
+    }
+
+    fn around(text: &'a str, known: &'a [(&'a str, &'a [Span])]) -> Option<(Self, u64)> {
         let spans = u32::try_from(text.len()).ok().map(|_| Vec::with_capacity((text.len() / 32).min(256)));
-        let mut pass = Self { text, at: 0, shape: Shape::default(), spans };
+        let mut pass = Self { text, at: 0, shape: Shape::default(), spans, known };
         let digest = pass.value(1)?;
         pass.peek().is_none().then_some((pass, digest))
     }
@@ -95,6 +108,7 @@ impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
         self.shape.values += 1;
         match self.peek()? {
             b'"' => self.string(),
+            b'{' if !DIGESTS && !self.known.is_empty() && self.skip_known(level) => Some(ABSENT),
             b'{' => self.container::<b'}'>(level),
             b'[' => self.container::<b']'>(level),
             _ => self.literal(),
@@ -127,6 +141,18 @@ impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
         Some(digest)
     }
 
+    /// Returns whether the next known object is here.
+    fn skip_known(&mut self, level: usize) -> bool {
+        let is_here = |text: &str| self.text.get(self.at..).is_some_and(|rest| rest.starts_with(text));
+        let Some(((text, spans), later)) = self.known.split_first().filter(|((text, _), _)| is_here(text)) else {
+            return false;
+        };
+        (self.at, self.known) = (self.at + text.len(), later);
+        self.shape.depth = self.shape.depth.max(level - 1 + depth_of(spans));
+        self.spans.iter_mut().for_each(|all| all.extend_from_slice(spans));
+        true
+    }
+
     #[inline(always)]
     fn member(&mut self, level: usize) -> Option<u64> {
         self.peek().filter(|byte| *byte == b'"')?;
@@ -155,7 +181,7 @@ impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
     fn literal(&mut self) -> Option<u64> {
         let end = literal_end(self.text.as_bytes(), self.at);
         let text = self.text.get(std::mem::replace(&mut self.at, end)..end)?;
-        let IgnoredAny = serde_json::from_str(text).ok()?;
+        (is_number(text) || matches!(text, "true" | "false" | "null")).then_some(())?;
         let of_number = |number: f64| Self::mix(3, number.to_bits());
         let is_counted = DIGESTS && text != "null";
         Some(if is_counted { text.parse().map_or_else(|_| xxh3_64(text.as_bytes()), of_number) } else { ABSENT })
@@ -225,6 +251,18 @@ mod tests {
         assert_eq!(shape(r#"[["[[\"{{[["]]"#), Shape { depth: 2, values: 3, members: 0 });
         assert_eq!(shape(r#"[["\\",{"a":1,"b":{}}]]"#), Shape { depth: 4, values: 6, members: 2 });
         assert!(shape(&("[".repeat(100_000) + &"]".repeat(100_000))).depth > MAX_DEPTH);
+    }
+
+    #[test]
+    fn a_part_that_is_not_read_again_gives_the_same_outline() {
+        let padding = "x".repeat(200);
+        let part = Outline::parse(&format!(r#"{{"a":[{{"b":[]}},{{"c":"{padding}"}}],"d":{{}}}}"#)).unwrap();
+        let part = part.json.share_outlined(part.view());
+        assert!(part.spans.is_some());
+        let whole = Outline::parse(&format!(r#"[{{"a":[]}},{{"r":{0},"s":[{0}]}},[1]]"#, part.text())).unwrap();
+        let spliced = Outline::around(whole.json.clone(), &[&part, &part]);
+        assert_eq!((&spliced.spans, spliced.shape.depth), (&whole.spans, whole.shape.depth));
+        assert!(spliced.shape.values < whole.shape.values);
     }
 
     #[test]

@@ -20,7 +20,8 @@ impl Reference {
     /// Reads `Type/id` or a URL that ends so, with or without `/_history/n`.
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.trim();
-        let text = text.rsplit_once("/_history/").map_or(text, |(base, _)| base);
+        let versioned = text.contains('_').then(|| text.rsplit_once("/_history/")).flatten();
+        let text = versioned.map_or(text, |(base, _)| base);
         let (first, rest) = text.split_once('/')?;
         if !first.contains(':') && ResourceType::named(first).is_some() {
             return Self::new(first, rest);

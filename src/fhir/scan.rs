@@ -3,12 +3,23 @@
 use std::num::NonZero;
 
 /// One object or array.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Span {
     pub bytes: u32,
     /// How many others lie within it. In a list of spans they follow it.
     pub inner: u32,
     pub digest: Option<NonZero<u64>>,
+}
+
+/// How many levels the objects and arrays of these spans have.
+pub fn depth_of(mut spans: &[Span]) -> usize {
+    let mut depth = 0;
+    while let [first, rest @ ..] = spans
+        && let Some((inner, later)) = rest.split_at_checked(first.inner as usize)
+    {
+        (depth, spans) = (depth.max(1 + depth_of(inner)), later);
+    }
+    depth
 }
 
 /// The items of a well-formed array, or the names and values of such an object in turn.
@@ -60,6 +71,22 @@ impl<'a> Iterator for Pieces<'a> {
 /// Just past the number, boolean or `null` that begins at `start`.
 pub fn literal_end(bytes: &[u8], start: usize) -> usize {
     start + bytes.iter().skip(start).take_while(|byte| !is_between(**byte) && !matches!(byte, b'}' | b']')).count()
+}
+
+/// Whether all of `text` is one number in JSON's syntax.
+pub fn is_number(text: &str) -> bool {
+    fn after_digits(text: &[u8]) -> Option<&[u8]> {
+        text.get(text.iter().take_while(|it| it.is_ascii_digit()).count()..).filter(|rest| rest.len() < text.len())
+    }
+    let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
+    let mut rest = unsigned.strip_prefix(b"0").or_else(|| after_digits(unsigned));
+    if let Some([b'.', fraction @ ..]) = rest {
+        rest = after_digits(fraction);
+    }
+    if let Some([b'e' | b'E', b'+' | b'-', exponent @ ..] | [b'e' | b'E', exponent @ ..]) = rest {
+        rest = after_digits(exponent);
+    }
+    rest.is_some_and(<[u8]>::is_empty)
 }
 
 /// Just past the string whose opening quote is at `start`, and whether it has a backslash.

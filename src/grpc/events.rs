@@ -73,7 +73,7 @@ fn envelope(broadcast: &Broadcast, shows_current: bool, kind: Option<Kind>) -> E
     Encoded::of(&api::SessionEvent {
         topic: event.topic.to_string(),
         id: event.id.to_string(),
-        name: event.name.to_string(),
+        name: event.name.text(),
         time: Some(stated.unwrap_or(broadcast.arrived).into()),
         current_anchor: views::reference(current.as_ref().filter(|_| shows_current)),
         traceparent: event.traceparent.as_deref().unwrap_or_default().into(),

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::SystemTime};
 use super::{findings, resources, warnings};
 use crate::{
     api,
-    fhir::{RawJson, Reference, ResourceType, array},
+    fhir::{Outline, RawJson, Reference, ResourceType, array},
     hub::{Shared, new_id},
     protocol::{
         Error, Event, EventName, Findings, Fingerprint, Origin, Request, RetryKey, SyncError, Verb, checked_name,
@@ -16,7 +16,7 @@ use crate::{
 /// The parts of an event that differ from method to method.
 pub struct Draft {
     name: EventName,
-    context: RawJson,
+    context: Outline,
     version: Option<Arc<str>>,
 }
 
@@ -55,7 +55,6 @@ pub fn read_as<M: Publishing>(
     hub: &Shared,
 ) -> Result<Request, Error> {
     let Draft { name, context, version } = message.draft(fingerprint, hub)?;
-    let context = context.outline();
     hub.settings.events.check_context(&context)?;
     let findings = message.findings(fingerprint, hub)?.map(Arc::new);
     // Two methods' requests may have the same bytes.
@@ -93,7 +92,7 @@ impl Publishing for api::OpenContextRequest {
     fn draft(&self, _: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
         let resources = self.resources.as_ref().ok_or_else(|| Error::invalid("resources is required"))?;
         let (anchor_type, context) = resources::open_context(&self.anchor_type, resources, hub)?;
-        Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Open), context, version: None })
+        Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Open), context: context.into(), version: None })
     }
 }
 
@@ -130,6 +129,7 @@ impl Publishing for api::UpdateContentRequest {
             compose::anchor_entry(anchor_type, &anchor, hub.settings.rules.profile),
             compose::updates_entry(&fingerprint.to_uuid(), &puts, &deletes),
         ]);
+        let context = Outline::around(context, &Vec::from_iter(puts.iter().map(|it| &it.resource)));
         Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Update), context, version })
     }
 }
@@ -147,7 +147,8 @@ impl Publishing for api::SelectContentRequest {
             name: EventName::Anchored(anchor_type, Verb::Select),
             context: array(
                 [compose::anchor_entry(anchor_type, &anchor, hub.settings.rules.profile)].into_iter().chain(selection),
-            ),
+            )
+            .into(),
             version: (!self.version_id.is_empty()).then(|| checked_name("version_id", &self.version_id)).transpose()?,
         })
     }
@@ -162,7 +163,7 @@ impl Publishing for api::CloseContextRequest {
     fn draft(&self, _: Fingerprint, hub: &Shared) -> Result<Draft, Error> {
         let (anchor_type, anchor) = anchor(&self.anchor)?;
         let context = array([compose::anchor_entry(anchor_type, &anchor, hub.settings.rules.profile)]);
-        Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Close), context, version: None })
+        Ok(Draft { name: EventName::Anchored(anchor_type, Verb::Close), context: context.into(), version: None })
     }
 }
 
@@ -184,7 +185,7 @@ impl Publishing for api::ReportSyncErrorRequest {
             diagnostics: required("diagnostics", &reported.diagnostics)?,
             is_too_long: false,
         };
-        Ok(Draft { name: EventName::SyncError, context: failure.subscriber_context(), version: None })
+        Ok(Draft { name: EventName::SyncError, context: failure.subscriber_context().into(), version: None })
     }
 }
 
@@ -201,7 +202,7 @@ impl Publishing for api::PublishEventRequest {
             EventName::Anchored(_, Verb::Update) => "UpdateContent",
             EventName::Anchored(_, Verb::Select) => "SelectContent",
             EventName::SyncError => "ReportSyncError",
-            _ => return Ok(Draft { context: notice_context(&name, &self.items)?, name, version: None }),
+            _ => return Ok(Draft { context: notice_context(&name, &self.items)?.into(), name, version: None }),
         };
         Err(Error::invalid(format!("name is an event that has a method of its own; call {method}")))
     }

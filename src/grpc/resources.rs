@@ -279,7 +279,7 @@ impl Field<'_> {
         let reference =
             Reference::new(type_name, id).ok_or_else(|| self.error("resource_type", "must be a FHIR resource type"))?;
         let resource = if stated_type.is_some() && stated_id.is_some() {
-            json.json.clone()
+            json.json.share_outlined(json.view())
         } else {
             let identity = ObjectWriter::default().string("resourceType", reference.type_name()).string("id", id);
             identity.members_except(&members, &["resourceType", "id"]).finish()

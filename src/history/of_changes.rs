@@ -40,7 +40,7 @@ impl Entry {
 
     pub fn of_event(event: &Event, at: SystemTime) -> Self {
         let anchor = event.action().anchor().map(|it| it.as_str().into()).unwrap_or_default();
-        let entry = Self { event_id: Some(event.id.clone()), anchor, ..Self::new(at, event.name.to_string()) };
+        let entry = Self { event_id: Some(event.id.clone()), anchor, ..Self::new(at, event.name.text()) };
         if event.name == EventName::SyncError { entry.with_detail(&SyncError::read(event).diagnostics) } else { entry }
     }
 

@@ -168,7 +168,7 @@ impl Event {
     }
 
     pub fn to_json(&self) -> RawJson {
-        self.to_json_named(&self.name.to_string())
+        self.to_json_named(&self.name.text())
     }
 
     /// The notification, with `spelling` as its `hub.event`.

@@ -5,6 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use serde::Deserialize;
 use serde_json::json;
 
 use super::{Event, EventFilter, EventName};
@@ -52,6 +53,19 @@ impl Acknowledgement {
             text.trim().split(|it: char| !it.is_ascii_digit()).next()?.parse().ok()
         });
         Some(Self { id: frame.string("id")?.into(), status })
+    }
+
+    /// Reads only the form that nearly all have, an id and a number, which needs no outline.
+    pub fn read_usual(frame: &[u8]) -> Option<Self> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Usual<'a> {
+            id: &'a str,
+            status: u16,
+        }
+        let is_short_object = frame.len() <= 256 && frame.starts_with(b"{");
+        let Usual { id, status } = is_short_object.then(|| serde_json::from_slice(frame).ok())??;
+        Some(Self { id: id.into(), status: Some(status) })
     }
 
     /// Its status, if that is from 300 to 599.

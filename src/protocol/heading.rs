@@ -17,7 +17,7 @@ pub struct Heading {
 impl Heading {
     pub fn of(event: &Event) -> Self {
         let (id, topic) = (event.id.clone(), event.topic.clone());
-        Self { id, name: event.name.to_string(), topic, anchor: event.action().anchor().cloned() }
+        Self { id, name: event.name.text(), topic, anchor: event.action().anchor().cloned() }
     }
 
     /// `members` are those of something that was sent as an event.
@@ -29,6 +29,6 @@ impl Heading {
     }
 
     pub fn short(text: &str) -> String {
-        text.chars().take(256).collect()
+        if text.len() <= 256 { text.into() } else { text.chars().take(256).collect() }
     }
 }

@@ -124,6 +124,19 @@ impl EventName {
         matches!(self, Self::Anchored(_, Verb::Close) | Self::UserLogout)
     }
 
+    /// In FHIRcast's spelling.
+    pub fn text(&self) -> String {
+        String::from(match self {
+            Self::Anchored(anchor, verb) => return [anchor.name(), "-", verb.name()].concat(),
+            Self::HomeOpen => "Home-open",
+            Self::UserLogout => "UserLogout",
+            Self::UserHibernate => "UserHibernate",
+            Self::SyncError => "SyncError",
+            Self::Heartbeat => "Heartbeat",
+            Self::Other(name) => &name.0,
+        })
+    }
+
     /// The kind of event, from a small fixed set: safe for logs and metric labels.
     pub fn kind(&self) -> &'static str {
         match self {
@@ -139,15 +152,7 @@ impl EventName {
 
 impl fmt::Display for EventName {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::Anchored(anchor, verb) => return write!(formatter, "{}-{}", anchor.name(), verb.name()),
-            Self::HomeOpen => "Home-open",
-            Self::UserLogout => "UserLogout",
-            Self::UserHibernate => "UserHibernate",
-            Self::SyncError => "SyncError",
-            Self::Heartbeat => "Heartbeat",
-            Self::Other(name) => &name.0,
-        })
+        formatter.write_str(&self.text())
     }
 }
 

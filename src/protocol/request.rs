@@ -51,7 +51,8 @@ impl Fingerprint {
 
     pub fn to_uuid(self) -> Arc<str> {
         let bytes = uuid::Uuid::from_u64_pair(self.0, self.1).into_bytes();
-        uuid::Builder::from_random_bytes(bytes).into_uuid().to_string().into()
+        let id = uuid::Builder::from_random_bytes(bytes).into_uuid();
+        Arc::from(&*id.hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The `updates` Bundle.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
 use super::{Entry, Error, EventLimits};
 use crate::fhir::{Json, Object, RawJson, Reference};
@@ -90,7 +90,7 @@ impl Edit {
             "PUT" | "POST" => {
                 let (resource, reference) =
                     resource.zip(reference).ok_or(".resource needs a resourceType and an id")?;
-                Ok(Self::Put(Put { reference, resource: bundle.share(resource), full_url }))
+                Ok(Self::Put(Put { reference, resource: bundle.share_outlined(resource), full_url }))
             }
             "DELETE" => {
                 let url = request.string("url");
@@ -105,7 +105,7 @@ impl Edit {
 
 /// Refuses an update that has one resource twice, since its outcome would hang on their order.
 pub fn ensure_distinct<'a>(field: &str, mut references: impl Iterator<Item = &'a Reference>) -> Result<(), Error> {
-    let mut seen = HashSet::new();
+    let mut seen = foldhash::HashSet::default();
     if references.all(|reference| seen.insert(reference)) {
         Ok(())
     } else {

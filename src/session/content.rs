@@ -1,9 +1,8 @@
 //! The resources shared in one context.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::HashMap;
 
 use crate::{
     fhir::Reference,

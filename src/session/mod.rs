@@ -42,6 +42,7 @@ pub use apply::{Applied, Effect};
 pub use command::{Accepted, Answer, Change, Command, Decision, Departure, Environment};
 pub use content::Content;
 pub use context::{Context, Unseen};
+use foldhash::fast::RandomState;
 pub use forwarding::{Footing, Suspension};
 use hearsay::Hearsay;
 use indexmap::IndexMap;
@@ -70,7 +71,7 @@ pub struct Session {
     /// All replicas of a hub must have the same.
     systems: Arc<Systems>,
     /// In the order in which they were last opened.
-    contexts: IndexMap<Reference, Arc<Context>>,
+    contexts: IndexMap<Reference, Arc<Context>, RandomState>,
     /// The sum of the contexts' sizes.
     context_bytes: usize,
     current: Option<Reference>,
@@ -80,7 +81,7 @@ pub struct Session {
     latest_switch: Option<Switch>,
     /// Nothing was opened since a logout.
     logged_out: bool,
-    subscribers: IndexMap<SubscriberId, Subscriber, foldhash::fast::RandomState>,
+    subscribers: IndexMap<SubscriberId, Subscriber, RandomState>,
     /// The closes and logouts that some subscriber may have missed, by position.
     endings: BTreeMap<u64, Event>,
     retries: Retries,
@@ -113,7 +114,7 @@ impl Session {
         Self {
             topic,
             systems,
-            contexts: IndexMap::new(),
+            contexts: IndexMap::default(),
             context_bytes: 0,
             current: None,
             replay: Replay::default(),

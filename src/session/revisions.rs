@@ -1,7 +1,8 @@
 //! An opening's last versions, and which resources each has changed, so that a late update can merge.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
+use foldhash::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::version::{OpeningId, marks_of};

@@ -27,8 +27,8 @@ struct Counts {
 
 impl Histogram {
     pub fn observe(&self, latency: Duration) {
-        let mut buckets = BOUNDS.iter().zip(&self.0.buckets);
-        if let Some((_, count)) = buckets.find(|(bound, _)| latency.as_secs_f64() <= **bound) {
+        let seconds = latency.as_secs_f64();
+        if let Some(count) = self.0.buckets.get(BOUNDS.partition_point(|bound| *bound < seconds)) {
             count.fetch_add(1, Relaxed);
             self.0.micros.fetch_add(latency.as_micros() as u64, Relaxed);
         }

@@ -1,6 +1,6 @@
 //! A number with the digits that it was written with.
 
-use crate::fhir::{Json, RawJson};
+use crate::fhir::{Json, RawJson, scan::is_number};
 
 /// A finite number in JSON's syntax. `12.50` is not `12.5`: it says how precise it is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -17,11 +17,7 @@ impl Decimal {
         if value == 0.0 && text.split(['e', 'E']).next()?.contains(|digit| matches!(digit, '1'..='9')) {
             return None;
         }
-        if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
-            Some(Self(text.into()))
-        } else {
-            Self::of(value)
-        }
+        if is_number(text) { Some(Self(text.into())) } else { Self::of(value) }
     }
 
     /// The shortest text that reads back as `value`.

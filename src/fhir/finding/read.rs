@@ -2,8 +2,11 @@
 
 use std::{borrow::Cow, collections::HashMap};
 
-use super::{Coding, Concept, Decimal, Finding, Measurement, Value, codes::TRACKING_IDENTIFIER};
-use crate::fhir::{Json, Object, RawJson, Reference};
+use super::{
+    Coding, Concept, Decimal, Finding, Measurement, Value,
+    codes::{TRACKING_IDENTIFIER, UCUM},
+};
+use crate::fhir::{Json, Object, Outline, RawJson, Reference};
 
 /// A larger Observation is not typed, and a longer resource is not followed: each value takes some 200 bytes.
 const MAX_VALUES: usize = 65_536;
@@ -28,8 +31,14 @@ impl<'a> Reader<'a> {
 
     /// `None` for an Observation that is shared by reference, or is too large.
     pub fn finding(&mut self, observation: &RawJson) -> Option<Finding> {
-        let outline = observation.outline();
-        let members = Some(outline.view()).filter(|_| outline.shape.values <= MAX_VALUES)?.object()?;
+        // One that has its spans is small.
+        match &observation.spans.is_none().then(|| observation.outline()) {
+            Some(outline) if outline.shape.values > MAX_VALUES => None,
+            outline => self.read(outline.as_ref().map_or(observation.view(), Outline::view).object()?),
+        }
+    }
+
+    fn read(&mut self, members: Object<'_>) -> Option<Finding> {
         members
             .members()
             .find(|(name, value)| !["resourceType", "id", "fullUrl"].contains(name) && !value.is_null())?;
@@ -110,8 +119,9 @@ fn number(quantity: &Object<'_>) -> Option<Value> {
     let comparator = quantity.get("comparator").map_or(Some("".into()), Json::string)?;
     let comparator = Some(comparator.trim()).filter(|it| it.is_empty() || Value::COMPARATORS.contains(it))?;
     // A code of SNOMED's or a vendor's is no unit to a service.
-    let is_ucum =
-        |system: &str| system.is_empty() || system.eq_ignore_ascii_case("UCUM") || system.contains("unitsofmeasure");
+    let is_ucum = |system: &str| {
+        matches!(system, "" | UCUM) || system.eq_ignore_ascii_case("UCUM") || system.contains("unitsofmeasure")
+    };
     let places = if is_ucum(&text(quantity, "system")) { ["code", "unit"] } else { ["unit", "code"] };
     let mut units = places.into_iter().map(|name| Coding::tidy_code(&text(quantity, name)));
     Some(Value::Number {

@@ -1,6 +1,6 @@
 //! The `finding` of each Observation that a service is shown.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use super::type_of;
 use crate::{

@@ -13,10 +13,17 @@ use crate::{
 
 impl Socket {
     pub async fn receive(&mut self, frame: Bytes) {
+        match Acknowledgement::read_usual(&frame) {
+            Some(acknowledgement) => self.acknowledge(acknowledgement).await,
+            None => Box::pin(self.receive_any(frame)).await,
+        }
+    }
+
+    async fn receive_any(&mut self, frame: Bytes) {
         let Ok(json) = off_thread(frame.len(), move || read_json(&frame)).await else { return };
         let members = json.view().object().unwrap_or_default();
         if members.object("event").is_some() {
-            Box::pin(self.publish(&json, &members)).await;
+            self.publish(&json, &members).await;
         } else if let Some(acknowledgement) = Acknowledgement::read(&members) {
             self.acknowledge(acknowledgement).await;
         }
