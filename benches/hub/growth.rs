@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// Opens a report in each of this many sessions.
-async fn fill(server: &Server, sessions: usize) {
+pub async fn fill(server: &Server, sessions: usize) {
     let part = async |first| {
         let mut hub = Connection::to(&server.url).await;
         for topic in (first..sessions).step_by(20).map(|it| format!("{it:06}")) {
@@ -41,8 +41,7 @@ pub async fn cpu_per_name(names: usize) -> f64 {
 }
 
 /// The time of a page of 100 sessions. The first is left out: on NATS it reads every session's topic.
-pub async fn time_per_page(server: &Server, sessions: usize) -> f64 {
-    fill(server, sessions).await;
+pub async fn time_per_page(server: &Server) -> f64 {
     let mut service = services::connect(&server.grpc).await;
     let mut page = async |page_token| {
         let request = api::ListSessionsRequest { page_token, ..Default::default() };

@@ -215,15 +215,20 @@ impl Suite {
     async fn growth(&self) {
         let figures = self.medians(async || [growth::cpu_per_name(1000).await, growth::cpu_per_name(100).await]).await;
         compare("CPU per event name, in a subscription with 1,000", figures, "µs", "with 100", 1.0);
-        let page =
-            async |sessions| growth::time_per_page(&Server::sidecar(&["--max-total-bytes=2GiB"]), sessions).await;
+        let page = async |sessions| {
+            let server = Server::sidecar(&["--max-total-bytes=2GiB"]);
+            growth::fill(&server, sessions).await;
+            growth::time_per_page(&server).await
+        };
         compare("a page of 100, of 100,000 sessions", [page(100_000).await, page(1000).await], "µs", "of 1,000", 2.0);
     }
 
     async fn growth_on_nats(&self) {
         let page = async |sessions| {
             let nats = Nats::start().await;
-            growth::time_per_page(&nats.replica(&[]).await, sessions).await
+            growth::fill(&nats.replica(&[]).await, sessions).await;
+            // The replica that filled it would still have the latest sessions in memory.
+            growth::time_per_page(&nats.replica(&[]).await).await
         };
         compare("on NATS, a page of 100, of 10,000", [page(10_000).await, page(1000).await], "µs", "of 1,000", 2.0);
         let figures = [growth::idle_messages(10_000).await, growth::idle_messages(1000).await];

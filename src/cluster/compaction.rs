@@ -1,9 +1,20 @@
 //! Keeps a session's storage bounded: checkpoints, and the removal of what they supersede.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use super::{backlog::Superseded, client::NatsSettings, connection::Connection, cursor::Cursor, log::Log, store::Kind};
-use crate::{protocol::Error, session::Change};
+use super::{
+    backlog::Superseded,
+    client::NatsSettings,
+    connection::Connection,
+    cursor::Cursor,
+    log::Log,
+    record::{self, Checkpoint, Sequence},
+    store::Kind,
+};
+use crate::{
+    protocol::{Error, Reason},
+    session::{Change, Session},
+};
 
 enum Due {
     Checkpoint,
@@ -36,6 +47,52 @@ impl Log {
             }
             None => Ok(()),
         }
+    }
+
+    /// Writes the parts while others go on appending, and then one record that points to them.
+    pub(super) async fn checkpoint(&self) -> Result<(), Error> {
+        let (base, covers, session) = {
+            let cursor = self.cursor.lock().await;
+            (cursor.base, cursor.sequence, self.handle.read(Session::clone))
+        };
+        // What a checkpoint covers is never read again.
+        self.handle.settle_milestones().await?;
+        let (nats, key, mut parts) = (self.connection()?, self.handle.address.key, Vec::new());
+        let stored = async {
+            for part in record::encode_session(&session)?.chunks(nats.store.part_size()) {
+                parts.push(nats.store.add_part(key, part).await?);
+            }
+            // Behind a newer base, these parts may have been removed already.
+            self.append_checkpoint(base, &Checkpoint { covers, parts: parts.clone() }).await
+        };
+        match stored.await {
+            // What is left is removed with the records.
+            Ok(true) => nats.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await.or(Ok(())),
+            // The record that points to the parts may have been stored.
+            Err(error) if error.reason == Reason::HubUnavailable => Err(error),
+            outcome => {
+                for part in parts {
+                    let _ = nats.store.delete(part).await;
+                }
+                self.cursor.lock().await.backlog.refused_at = outcome.is_err().then(Instant::now);
+                outcome.map(drop)
+            }
+        }
+    }
+
+    /// Appends a pointer to a checkpoint, unless the session has moved on to another base than `base`.
+    async fn append_checkpoint(&self, base: Sequence, checkpoint: &Checkpoint) -> Result<bool, Error> {
+        self.attempt(async |nats| {
+            let (mut cursor, mut losses) = (self.cursor.lock().await, 0);
+            while cursor.base == base && base != 0 {
+                if cursor.append(&nats.store, SystemTime::now(), Vec::new(), Some(checkpoint.clone())).await? {
+                    return Ok(true);
+                }
+                self.recover_from_loss(&mut cursor, nats, &mut losses).await?;
+            }
+            Ok(false)
+        })
+        .await
     }
 
     fn removable(&self, cursor: &Cursor, settings: &NatsSettings, nats: &Connection) -> Option<Superseded> {

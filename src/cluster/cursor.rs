@@ -176,8 +176,11 @@ impl Cursor {
         let Some(before_base) = last.next_base().checked_sub(1) else {
             return Ok(Some((session, Backlog::ended_at(last.sequence))));
         };
-        let base = store.after(key, before_base).await?.filter(|it| it.sequence == last.next_base());
-        let Some(base) = base else { return Ok(None) };
+        let is_its_own_base = last.next_base() == last.sequence;
+        let fetched = if is_its_own_base { None } else { store.after(key, before_base).await? };
+        let Some(base) = fetched.iter().chain([last]).find(|it| it.sequence == last.next_base()) else {
+            return Ok(None);
+        };
         // An earlier life of the session may still be in the stream.
         let mut backlog = Backlog::ended_at(if base.record.base == 0 { base.record.previous } else { 0 });
         let (mut previous, mut position) = (base.record.previous, before_base);
@@ -191,11 +194,13 @@ impl Cursor {
             (previous, position) = (checkpoint.covers, checkpoint.covers);
         }
         while position < last.sequence {
-            let next = store.after(key, position).await?.filter(|it| it.record.previous == previous);
-            let Some(next) = next else { return Ok(None) };
+            let is_next = |it: &&Stored| it.record.previous == previous && it.sequence > position;
+            let known = [base, last].into_iter().find(is_next);
+            let fetched = if known.is_some() { None } else { store.after(key, position).await? };
+            let Some(next) = known.or(fetched.as_ref().filter(is_next)) else { return Ok(None) };
             let contexts = session.anchors().len();
             next.record.changes.iter().for_each(|change| session.apply(change, next.record.at).for_each(drop));
-            backlog.note(&next, session.anchors().len() < contexts);
+            backlog.note(next, session.anchors().len() < contexts);
             (previous, position) = (next.sequence, next.sequence);
         }
         Ok(Some((session, backlog)))

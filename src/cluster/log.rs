@@ -8,13 +8,17 @@ use std::{
 use async_nats::{Message, Subscriber, header};
 use futures_util::{StreamExt, future::BoxFuture};
 use parking_lot::Mutex;
-use tokio::{sync::watch, time::sleep};
+use tokio::{
+    sync::{MutexGuard, watch},
+    time::sleep,
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     connection::{Connection, ConnectionState, require_connection},
     cursor::{Cursor, Horizon},
-    record::{self, Checkpoint, Sequence, Stored},
+    receipts::{RECEIPT_DELAY, Receipts},
+    record::Stored,
     signal::{self, Signal},
     store::{Kind, failed},
 };
@@ -40,8 +44,7 @@ pub struct Log {
     pub(super) cursor: tokio::sync::Mutex<Cursor>,
     /// Held while its maintenance is being done.
     pub(super) maintenance: Arc<tokio::sync::Mutex<()>>,
-    /// The confirmations that wait for the cursor.
-    receipts: Mutex<Vec<Command>>,
+    receipts: Mutex<Receipts>,
     /// The departures whose SyncErrors went out unstored.
     pub(super) told: Mutex<Vec<ConnectionId>>,
     state: watch::Receiver<ConnectionState>,
@@ -76,93 +79,51 @@ impl Log {
 
     /// If this is cancelled, its record may still be stored. It then comes back like any other replica's.
     pub async fn commit(&self, command: &Command) -> Result<Answer, Error> {
-        let is_receipt = matches!(command, Command::Confirm { .. });
-        if is_receipt {
-            self.receipts.lock().push(command.clone());
+        if let Command::Confirm { subscriber, position, acknowledges } = command {
+            if self.receipts.lock().add(subscriber, *position, *acknowledges) {
+                tokio::spawn(store_receipts_soon(self.this.clone()));
+            }
+            return Ok(Answer::default());
         }
         let outcome = self.attempt(async |nats| {
-            let mut cursor = self.cursor.lock().await;
-            let batch = is_receipt.then(|| self.take_receipts_with(command));
-            if batch.as_ref().is_some_and(Vec::is_empty) {
-                return Ok(Answer::default());
+            let mut cursor = self.cursor_for_writing(nats, matches!(command, Command::Expire)).await?;
+            // What a subscriber has confirmed comes before its leaving or its return. An event does not depend on it.
+            if !matches!(command, Command::Publish(_)) {
+                self.append_receipts(&mut cursor, nats).await?;
             }
-            if !self.is_fresh(nats) {
-                self.sync_and_expire(&mut cursor, nats).await?;
-            }
-            // What follows must not depend on a base that the stream is about to drop.
-            if cursor.backlog.is_older_than(nats.renewal_age) && !matches!(command, Command::Expire) {
-                drop(cursor);
-                self.checkpoint().await?;
-                cursor = self.cursor.lock().await;
-            }
-            self.decide_and_append(&mut cursor, nats, batch.map(Command::All).as_ref().unwrap_or(command)).await
+            self.decide_and_append(&mut cursor, nats, command).await
         });
         match outcome.await {
             Err(error) if error.reason == Reason::LimitReached => self.tell_unstored(command).await.ok_or(error),
-            Err(error) if is_receipt => {
-                self.take_receipts_with(command);
-                Err(error)
-            }
             outcome => outcome,
         }
     }
 
-    /// All sockets acknowledge a close at once, so one record takes every receipt that waits.
-    /// There are none if an earlier record has taken `own`.
-    fn take_receipts_with(&self, own: &Command) -> Vec<Command> {
-        let mut waiting = self.receipts.lock();
-        let is_waiting = waiting.iter().any(|it| it.confirmer() == own.confirmer());
-        if is_waiting { std::mem::take(&mut waiting) } else { Vec::new() }
+    async fn cursor_for_writing(&self, nats: &Connection, is_expiring: bool) -> Result<MutexGuard<'_, Cursor>, Error> {
+        let mut cursor = self.cursor.lock().await;
+        if !self.is_fresh(nats) {
+            self.sync_and_expire(&mut cursor, nats).await?;
+        }
+        // What follows must not depend on a base that the stream is about to drop.
+        if cursor.backlog.is_older_than(nats.renewal_age) && !is_expiring {
+            drop(cursor);
+            self.checkpoint().await?;
+            cursor = self.cursor.lock().await;
+        }
+        Ok(cursor)
+    }
+
+    /// Those that NATS has no room for are lost, and hold up nothing.
+    async fn append_receipts(&self, cursor: &mut Cursor, nats: &Connection) -> Result<(), Error> {
+        let Some(receipts) = self.receipts.lock().take() else { return Ok(()) };
+        match self.decide_and_append(cursor, nats, &receipts).await {
+            Err(error) if error.reason == Reason::HubUnavailable => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub async fn catch_up(&self) -> Result<(), Error> {
         self.attempt(async |nats| self.sync_and_expire(&mut *self.cursor.lock().await, nats).await).await
-    }
-
-    /// Writes the parts while others go on appending, and then one record that points to them.
-    pub(super) async fn checkpoint(&self) -> Result<(), Error> {
-        let (base, covers, session) = {
-            let cursor = self.cursor.lock().await;
-            (cursor.base, cursor.sequence, self.handle.read(Session::clone))
-        };
-        // What a checkpoint covers is never read again.
-        self.handle.settle_milestones().await?;
-        let (nats, key, mut parts) = (self.connection()?, self.handle.address.key, Vec::new());
-        let stored = async {
-            for part in record::encode_session(&session)?.chunks(nats.store.part_size()) {
-                parts.push(nats.store.add_part(key, part).await?);
-            }
-            // Behind a newer base, these parts may have been removed already.
-            self.append_checkpoint(base, &Checkpoint { covers, parts: parts.clone() }).await
-        };
-        match stored.await {
-            // What is left is removed with the records.
-            Ok(true) => nats.store.purge(Kind::State, key, parts.first().copied().unwrap_or_default()).await.or(Ok(())),
-            // The record that points to the parts may have been stored.
-            Err(error) if error.reason == Reason::HubUnavailable => Err(error),
-            outcome => {
-                for part in parts {
-                    let _ = nats.store.delete(part).await;
-                }
-                self.cursor.lock().await.backlog.refused_at = outcome.is_err().then(Instant::now);
-                outcome.map(drop)
-            }
-        }
-    }
-
-    /// Appends a pointer to a checkpoint, unless the session has moved on to another base than `base`.
-    async fn append_checkpoint(&self, base: Sequence, checkpoint: &Checkpoint) -> Result<bool, Error> {
-        self.attempt(async |nats| {
-            let (mut cursor, mut losses) = (self.cursor.lock().await, 0);
-            while cursor.base == base && base != 0 {
-                if cursor.append(&nats.store, SystemTime::now(), Vec::new(), Some(checkpoint.clone())).await? {
-                    return Ok(true);
-                }
-                self.recover_from_loss(&mut cursor, nats, &mut losses).await?;
-            }
-            Ok(false)
-        })
-        .await
     }
 
     pub fn needs_catching_up(&self, nats: &Connection) -> bool {
@@ -197,7 +158,7 @@ impl Log {
     }
 
     /// Runs `work` within the deadline. If NATS fails it, subscribers learn that they may be behind.
-    async fn attempt<T>(&self, work: impl AsyncFnOnce(&Connection) -> Result<T, Error>) -> Result<T, Error> {
+    pub(super) async fn attempt<T>(&self, work: impl AsyncFnOnce(&Connection) -> Result<T, Error>) -> Result<T, Error> {
         let timed = async {
             let nats = self.connection()?;
             tokio::time::timeout(DEADLINE, work(&nats)).await.map_err(|_| failed("it took too long"))?
@@ -277,7 +238,12 @@ impl Log {
             .because(format!("NATS already holds {max} sessions, the limit of --max-sessions; try again later")))
     }
 
-    async fn recover_from_loss(&self, cursor: &mut Cursor, nats: &Connection, losses: &mut u64) -> Result<(), Error> {
+    pub(super) async fn recover_from_loss(
+        &self,
+        cursor: &mut Cursor,
+        nats: &Connection,
+        losses: &mut u64,
+    ) -> Result<(), Error> {
         *losses += 1;
         // Another replica has just had its turn.
         self.freshness.lock().hold_until = None;
@@ -333,6 +299,17 @@ impl Log {
             drop(cursor);
             let _ = self.catch_up().await;
         }
+    }
+}
+
+async fn store_receipts_soon(log: Weak<Log>) {
+    sleep(RECEIPT_DELAY).await;
+    let Some(log) = log.upgrade().filter(|it| !it.receipts.lock().is_empty()) else { return };
+    let store =
+        async |nats: &Connection| log.append_receipts(&mut *log.cursor_for_writing(nats, false).await?, nats).await;
+    if log.attempt(store).await.is_err() {
+        // So that the next one is the first again.
+        log.receipts.lock().take();
     }
 }
 

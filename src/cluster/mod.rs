@@ -9,7 +9,7 @@
 //! - [`record`] and [`store`]: the messages, and the stream that holds them and a [`reserve`] of room.
 //! - [`client`], [`setup`] and [`connection`]: reaching NATS, and seeing that the stream is fit.
 //! - [`cursor`]: how far one session has been read, with its [`backlog`] of records that could go.
-//! - [`log`]: one session's commits and catching up. [`compaction`] keeps its storage bounded.
+//! - [`log`]: one session's commits, [`receipts`] and catching up. [`compaction`] keeps its storage bounded.
 //! - [`maintenance`], [`polling`], [`discovery`], [`directory`], [`histories`] and [`peers`]: what serves all sessions.
 //!
 //! Apart from those, [`work`] stores the work groups.
@@ -28,6 +28,7 @@ mod login;
 mod maintenance;
 mod peers;
 mod polling;
+mod receipts;
 pub mod record;
 mod reserve;
 mod setup;

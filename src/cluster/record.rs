@@ -1,6 +1,6 @@
 //! The messages in the stream, around the changes and sessions of [`stored`].
 //!
-//! Their names and types are part of the stored format, which `docs/replicas.md` describes.
+//! Their names and types are part of the stored format, which `docs/stored-format.md` describes.
 
 use std::{sync::Arc, time::SystemTime};
 

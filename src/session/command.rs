@@ -56,13 +56,6 @@ pub enum Command {
     All(Vec<Command>),
 }
 
-impl Command {
-    /// Whose confirmation it is.
-    pub fn confirmer(&self) -> Option<&SubscriberId> {
-        if let Self::Confirm { subscriber, .. } = self { Some(subscriber) } else { None }
-    }
-}
-
 /// Why a connection ended.
 #[derive(Clone, Debug)]
 pub enum Departure {
