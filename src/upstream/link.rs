@@ -26,6 +26,8 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
 /// A link that lasted this long was sound: its next failure is a first one.
 const SETTLED: Duration = Duration::from_secs(10);
+/// How long a socket is still read once its link has failed.
+const LAST_WORDS: Duration = Duration::from_millis(100);
 
 pub async fn run(subscription: Arc<Subscription>, catch_ups: Receiver<CatchUp>, client: Arc<HubClient>) {
     let mut link = Link {
@@ -81,7 +83,10 @@ impl Link {
             if began.elapsed() > SETTLED {
                 (backoff, was_denied) = (FIRST_BACKOFF, false);
             }
-            let denial = socket.as_ref().and_then(|it| it.inbox.iter().find_map(|it| self.denial(it)));
+            let denial = match socket {
+                Some(lost) => self.salvage(lost).await,
+                None => None,
+            };
             let error = match denial {
                 // It may only mean that the lease or its token ran out, or that somebody else has left.
                 Some(denial)
@@ -100,15 +105,20 @@ impl Link {
             let retry_after = error.retry_after.unwrap_or_default();
             self.subscription.set(State::Down(error));
             self.refuse_catch_ups();
-            if let Some(lost) = socket.take() {
-                self.has_missed_a_large_event |= lost.was_overrun;
-                self.mirror.settle_echoes(lost.inbox);
-            }
+            self.has_missed_a_large_event |= socket.take().is_some_and(|it| it.was_overrun);
             sleep(FIRST_BACKOFF.mul_f64(fastrand::f64()) + retry_after.max(FIRST_BACKOFF / 2)).await;
             let rest = (backoff - FIRST_BACKOFF).mul_f64(0.45 + fastrand::f64() / 2.0).saturating_sub(retry_after);
             let _ = tokio::time::timeout(rest, self.subscription.hurry.notified()).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
         }
+    }
+
+    /// Deals with what a socket has heard, before it is given up. Returns the denial among that.
+    async fn salvage(&mut self, lost: &mut Socket) -> Option<Error> {
+        let _ = tokio::time::timeout(LAST_WORDS, lost.drain()).await;
+        let denial = lost.inbox.iter().find_map(|it| self.denial(it));
+        self.mirror.salvage(std::mem::take(&mut lost.inbox));
+        denial
     }
 
     /// Joins, and follows the hub until something fails.
@@ -251,8 +261,9 @@ impl Link {
             client.unsubscribe(&address, &asked, &old.endpoint).await;
             old.close().await;
         });
-        socket.drain().await?;
+        let drained = socket.drain().await;
         let has_news = self.mirror.merge(carried, &mut socket.inbox);
+        drained?;
         if is_whole && !has_news && cause == Cause::Renewed {
             Ok(())
         } else {

@@ -8,7 +8,7 @@ use super::{
     subscription::{State, Subscription},
 };
 use crate::{
-    protocol::{Action, Current, Error, Event, EventName, Fingerprint, Notice, Reason},
+    protocol::{Action, Current, Error, Event, EventName, Fingerprint, Notice, Reason, Verb},
     session::{Fit, Session, Snapshot},
 };
 
@@ -127,9 +127,19 @@ impl Mirror {
         has_news
     }
 
-    /// Tells the calls whose echoes arrived just before their socket was lost.
-    pub fn settle_echoes(&self, inbox: VecDeque<Notice>) {
-        events(&inbox).filter_map(|event| self.subscription.echoes.recognise(event.clone()).1).for_each(give);
+    /// For what arrived just before the link was lost. A close among it still gives its task, and a call gets its echo.
+    /// Streams are told nothing, since they get a snapshot when the link is back.
+    pub fn salvage(&mut self, inbox: VecDeque<Notice>) {
+        let mut outcomes = Vec::new();
+        if self.subscription.connection().is_some() {
+            self.subscription.handle.clone().replace(|session| {
+                outcomes.extend(inbox.into_iter().filter_map(|notice| self.fold(notice, session)));
+                false
+            });
+        } else {
+            outcomes.extend(events(&inbox).filter_map(|event| self.subscription.echoes.recognise(event.clone()).1));
+        }
+        outcomes.into_iter().for_each(give);
     }
 
     /// Applies an event and sends it to streams. Returns why it calls for a fetch, if it does.
@@ -175,8 +185,16 @@ impl Mirror {
                 session.doubt_current();
                 return None;
             }
+            Notice::Unreadable { name: None | Some(EventName::Anchored(_, Verb::Update)), .. } => {
+                session.doubt_versions();
+                return None;
+            }
             _ => return None,
         };
+        // A close may follow, and its content is then not known to be whole.
+        if session.fit(&event) == Fit::Gap {
+            session.doubt_versions();
+        }
         self.remember(&event);
         let (accepted, outcome) = self.subscription.echoes.recognise(event);
         for change in session.mirrored(accepted, self.subscription.handle.shared.settings.rules.max_contexts) {
