@@ -36,7 +36,7 @@ impl Session {
     }
 
     /// Whether posting `event` once more can undo nothing that a user has done since it was decided.
-    /// An update's version sees to that by itself.
+    /// An update's version sees to that, but not to who is on the screens when it arrives.
     pub fn may_post_again(&self, event: &Event, then: &Footing, was_accepted: bool, hub: Suspension) -> bool {
         let now = self.footing_of(event);
         match event.action() {
@@ -45,6 +45,10 @@ impl Session {
             Action::Close(_) if hub.is_unsupported => now.current.is_none() || now == *then,
             Action::Close(_) => now.opening.is_none() || now.opening == then.opening,
             Action::Notify if event.name.switches_context() => now.current.is_none() || now == *then,
+            Action::Update(anchor, _) if !hub.takes_updates && !self.is_on_a_hub_of_our_kind() => self
+                .context(anchor)
+                .zip(self.current())
+                .is_none_or(|(its, current)| !its.is_another_patients_than(current)),
             _ => true,
         }
     }

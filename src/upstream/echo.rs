@@ -2,7 +2,10 @@
 
 use std::{
     borrow::Cow,
-    sync::{Arc, atomic::AtomicUsize},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -47,9 +50,11 @@ impl Echoes {
         Self { posting: Mutex::default(), patience }
     }
 
-    /// The entry of an earlier attempt whose outcome is unknown.
+    /// The entry of an earlier attempt whose outcome is unknown. One that was never posted must be decided anew.
     pub fn find(&self, fingerprint: Fingerprint) -> Option<Arc<Posting>> {
-        self.posting.lock().iter().find(|it| it.fingerprint == fingerprint).cloned()
+        let mut posting = self.posting.lock();
+        posting.retain(|it| it.fingerprint != fingerprint || it.posts.load(Relaxed) > 0);
+        posting.iter().find(|it| it.fingerprint == fingerprint).cloned()
     }
 
     pub fn expect(
@@ -60,9 +65,7 @@ impl Echoes {
         connection: u64,
     ) -> Result<Arc<Posting>, Error> {
         let mut posting = self.pruned();
-        if let Some(twin) = posting.iter().find(|it| it.fingerprint == fingerprint) {
-            return Ok(twin.clone());
-        } else if posting.len() >= MAX_POSTINGS {
+        if posting.len() >= MAX_POSTINGS {
             return Err(Reason::LimitReached
                 .because(format!("the hub has yet to answer {MAX_POSTINGS} events of this session; try again later")));
         }

@@ -367,3 +367,15 @@ async fn a_close_or_an_open_is_not_posted_again_once_the_user_has_moved_on() {
         assert_eq!(hub.script().posted.len(), 1);
     }
 }
+
+#[tokio::test]
+async fn an_update_is_not_posted_again_while_another_patient_is_current() {
+    let failing_and_moving_on: OnPublish = Box::new(|script, _| {
+        script.send(&open_report("r2", "p2"));
+        Some(503)
+    });
+    let hub = ScriptedHub::start(Script { on_publish: Some(failing_and_moving_on), ..with_report("v1", &[]) }).await;
+    let bridge = hub.bridge(&[]);
+    bridge.service().measure("v1", "o1").await.refused(Code::Unavailable, "HUB_UNAVAILABLE", "moved on");
+    assert_eq!(hub.script().posted.len(), 1);
+}
