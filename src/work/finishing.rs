@@ -5,8 +5,9 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::oneshot, time::sleep};
 
 use super::{
-    Revision, Task, TaskId, Work,
+    Name, Revision, Task, TaskId, Work,
     custody::Whereabouts,
+    groups::Known,
     ledger::{RENEWAL, Signal},
     shutting_down,
     sweeping::Loss,
@@ -49,7 +50,7 @@ impl Work {
     ) -> Result<TaskOutcome, Error> {
         self.hub.require_one_view("FinishTask")?;
         // In this order, since a task leaves its queue only once it has a final stage.
-        let task = self.store.find(&id.queue, &id.task).await?;
+        let task = self.find_task(&id.queue, &id.task).await?;
         task.as_ref().map(permit).transpose()?;
         let request = task.as_ref().zip(result).map(|(task, result)| match task.kind {
             MilestoneKind::Opened => result(task),
@@ -72,12 +73,22 @@ impl Work {
         permit: impl FnOnce(&Task) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.hub.require_one_view("ReleaseTask")?;
-        let permitted = self.store.find(&queue, &task).await?.as_ref().map(permit).transpose()?;
+        let permitted = self.find_task(&queue, &task).await?.as_ref().map(permit).transpose()?;
         if permitted.is_none() && self.state_of(&task).await?.0.is_none() {
             return Err(unknown_task());
         }
         self.tell_custody(&task.clone(), Signal::Released { task, attempt }).await;
         Ok(())
+    }
+
+    /// On NATS the queues of all hubs lie side by side, and another hub's task must not be found.
+    async fn find_task(&self, queue: &Name, task: &Name) -> Result<Option<Task>, Error> {
+        let has_it = |known: Arc<Known>| known.groups.queues.iter().any(|it| it.name == *queue);
+        if has_it(self.groups()) || has_it(self.read_groups().await?) {
+            self.store.find(queue, task).await
+        } else {
+            Ok(None)
+        }
     }
 
     /// `answer_early` is called if the result is held.

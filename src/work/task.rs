@@ -104,7 +104,10 @@ impl fmt::Display for TaskId {
 }
 
 pub fn unknown_task() -> Error {
-    Reason::UnknownTask.because("task_id was not given out by this hub, or was lost in a restart; drop the result")
+    Reason::UnknownTask.because(
+        "this hub does not know task_id; give the same hub as to Work. If you did, the task was lost in a restart, \
+         so drop the result",
+    )
 }
 
 /// A task that has no stage is waiting, or is with a worker.

@@ -130,3 +130,36 @@ async fn a_worker_is_told_while_a_joined_session_is_not_heard() {
         assert!(matches!(worker.item().await, api::work_response::Item::Status(it) if it.state() == told));
     }
 }
+
+#[tokio::test]
+async fn a_close_that_is_heard_as_the_link_fails_still_gives_its_task() {
+    for (prior, is_incomplete) in [("v1", false), ("unseen", true)] {
+        let context = report_context("v1", &["o1"]).to_string();
+        let hub = ScriptedHub::start(Script { context, ..Script::default() }).await;
+        let bridge = hub.bridge(&["--upstream-topic", TOPIC]);
+        let mut worker = bridge.service().worker(group("archive", CLOSES)).await;
+        bridge.service().context(REPORT).await.unwrap();
+        hub.script().context_status = Some(503);
+        hub.script().during_get = vec![measured(prior, "v2", "o2"), close_report("r1")];
+        bridge.service().context("").await.unwrap_err();
+        let task = worker.task().await;
+        assert_eq!(gist(&task), "Closed r1 p1 #1 [o1, o2]");
+        assert_eq!(task.context.unwrap().content_incomplete, is_incomplete);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_task_is_unknown_to_any_hub_but_its_own() {
+    let (ris, ehr, nats, files) = (Hub::start(&[]), Hub::start(&[]), Nats::start(1, "").await, Files::new());
+    let config = files.write("config.toml", &format!("[upstreams.ris]\nurl = {:?}", ris.url()));
+    let bridge = Sidecar::start(&["--upstream", ehr.url(), "--config", &config, "--nats-url", &nats.url()]);
+    let service = Service { hub: "ris".into(), ..bridge.service() };
+    let mut worker = service.worker(group("ai", OPENS)).await;
+    service.join(TOPIC, "ai", 0).await.unwrap();
+    ris.publish(&open_report("r1", "p1")).await;
+    let task = worker.task().await;
+    bridge.service().finish(&task, vec![nodule()]).await.refused(Code::NotFound, "UNKNOWN_TASK", "hub");
+    bridge.service().release(&task).await.refused(Code::NotFound, "UNKNOWN_TASK", "hub");
+    assert_eq!(service.finish(&task, vec![nodule()]).await.unwrap(), Done);
+}
