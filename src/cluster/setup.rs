@@ -54,29 +54,20 @@ impl NatsSettings {
         let age = i64::try_from(self.max_age().as_nanos()).unwrap_or(i64::MAX);
         if (1..age).contains(&number(config, "max_age")) {
             let hint = humantime::format_duration(self.max_age());
-            self.raise(client, config, "max_age", age)
+            streams::raise(client, config, "max_age", age)
                 .await
                 .map_err(|it| format!("{it}; it must be {hint} or more"))?;
             return look().await?.map_err(|error| error.to_string());
         }
         let copies = self.copies.unwrap_or(USUAL_COPIES) as i64;
         if number(config, "num_replicas") < copies && (self.copies.is_some() || std::mem::take(may_add_copies)) {
-            match self.raise(client, config, "num_replicas", copies).await {
+            match streams::raise(client, config, "num_replicas", copies).await {
                 Err(problem) if self.copies.is_some() => return Err(problem),
                 Err(problem) if !problem.contains(&code::NO_CLUSTER.0.to_string()) => tracing::warn!("{problem}"),
                 _ => {}
             }
         }
         Ok(info)
-    }
-
-    /// The rest goes back as it came, with the settings that this release does not know.
-    async fn raise(&self, client: &Client, config: &Value, setting: &str, value: i64) -> Result<(), String> {
-        let mut config = config.as_object().cloned().unwrap_or_default();
-        config.insert(setting.into(), value.into());
-        let answer = ask(client, &format!("STREAM.UPDATE.{}", self.prefix), &config.into()).await;
-        let outcome = answer.and_then(|it| it.map(drop).map_err(|error| error.to_string()));
-        outcome.map_err(|cause| format!("cannot raise {setting} of the stream `{}`: {cause}", self.prefix))
     }
 
     fn stream(&self) -> Config {

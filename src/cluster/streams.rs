@@ -24,6 +24,16 @@ pub async fn ask(client: &Client, subject: &str, body: &Value) -> Answer {
     }
 }
 
+/// Changes one setting. The rest goes back as it came, with the settings that this release does not know.
+pub async fn raise(client: &Client, config: &Value, setting: &str, value: i64) -> Result<(), String> {
+    let name = config.get("name").and_then(Value::as_str).unwrap_or_default();
+    let mut config = config.as_object().cloned().unwrap_or_default();
+    config.insert(setting.into(), value.into());
+    let answer = ask(client, &format!("STREAM.UPDATE.{name}"), &config.into()).await;
+    let outcome = answer.and_then(|it| it.map(drop).map_err(|error| error.to_string()));
+    outcome.map_err(|cause| format!("cannot raise {setting} of the stream `{name}`: {cause}"))
+}
+
 /// Only trying shows whether JetStream is a cluster: a lone leaf node has a cluster's name too.
 /// An account that requires a `max_bytes` is asked for `wish` bytes, and for less until they fit.
 pub async fn create(client: &Client, mut config: Config, copies: Option<usize>, wish: i64) -> Answer {

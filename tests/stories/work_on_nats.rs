@@ -1,6 +1,7 @@
 //! Work groups whose replicas and servers fail.
 
 use api::TaskOutcome::*;
+use futures_util::TryStreamExt;
 use tonic::Code;
 
 use crate::harness::*;
@@ -173,5 +174,17 @@ fn the_checker_finds_each_kind_of_fault() {
     ];
     for (archived, words) in faults {
         assert!(history(archived).check().unwrap_err().contains(words), "{words}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_longer_retention_holds_for_the_queues_that_exist() {
+    let nats = Nats::start(1, "").await;
+    for (retention, hours) in [("1h", 2), ("24h", 48)] {
+        drop(nats.replica(&["--work-retention", retention]).await.service().worker(group("archive", CLOSES)).await);
+        let streams: Vec<_> = nats.jetstream().await.streams().try_collect().await.unwrap();
+        let queue = streams.iter().find(|it| it.config.subjects[0].contains(".queue.")).unwrap();
+        assert_eq!(queue.config.max_age.as_secs() / 3600, hours);
     }
 }

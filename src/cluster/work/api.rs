@@ -63,19 +63,22 @@ impl Api {
         }
     }
 
-    /// Makes a stream, unless there is one of its name.
+    /// Makes a stream, unless there is one of its name. That one is made to keep messages at least as long.
     pub async fn create_stream(&self, config: Config) -> Result<(), Error> {
         #[derive(Deserialize)]
         struct Found {
-            config: Config,
+            config: Value,
         }
         let (client, name) = (self.client().await?, &config.name);
         require_safe(&client.server_info().version).map_err(failed)?;
         if let Some(Found { config: found }) = self.call(format!("STREAM.INFO.{name}"), json!({})).await? {
-            let is_ours = found.subjects == config.subjects;
-            return is_ours
-                .then_some(())
-                .ok_or_else(|| failed(format!("the stream `{name}` is set up for something else")));
+            let age = i64::try_from(config.max_age.as_nanos()).unwrap_or(i64::MAX);
+            if found.get("subjects") != Some(&json!(config.subjects)) {
+                return Err(failed(format!("the stream `{name}` is set up for something else")));
+            } else if found.get("max_age").and_then(Value::as_i64).is_some_and(|it| (1..age).contains(&it)) {
+                streams::raise(client, &found, "max_age", age).await.map_err(failed)?;
+            }
+            return Ok(());
         }
         let created = streams::create(client, config, self.0.settings.copies, USUAL_BYTES).await.map_err(failed)?;
         created.map(drop).map_err(|error| refusal(&error))
