@@ -33,7 +33,7 @@ pub use contexts::ContextEncoder;
 pub use findings::with_findings;
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
-pub use views::resources;
+pub use views::resources_of;
 
 use crate::{
     hub::SessionKey,

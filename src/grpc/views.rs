@@ -15,7 +15,7 @@ use crate::{
     fhir::{RawJson, Reference, Resource, ResourceType, Systems},
     hub::Summary,
     protocol::{Entry, Event, Put, Scopes},
-    session::{Channel, Subscriber, Unseen},
+    session::{Channel, Context, Subscriber, Unseen},
 };
 
 /// An entry's key is repeated for each of its further values, up to this length.
@@ -37,7 +37,7 @@ pub fn context(Shown { context, parts }: &Shown, systems: &Systems) -> Vec<u8> {
     let mut fields = api::AnchorContext {
         anchor: context.anchor.as_str().into(),
         version_id: version(&context.version),
-        resources: open.map(|it| resources(it, systems)),
+        resources: open.map(|_| resources_of(context, systems)),
         content: Vec::new(),
         selection: references(if parts.selection { &context.selection } else { &[] }),
         content_incomplete: context.unseen != Unseen::Nothing || parts.is_withheld,
@@ -73,6 +73,18 @@ pub fn append_content(puts: Vec<&Put>, open: Option<&Event>, fields: &mut Vec<u8
         };
         prost::encoding::message::encode(field::RESOURCES, &resource, fields);
     });
+}
+
+/// Those of its latest open. If that has left the patient out, it is the one from before.
+pub fn resources_of(context: &Context, systems: &Systems) -> api::ContextResources {
+    let latest = resources(context.opened(), systems);
+    let earlier = || {
+        context
+            .latest_open
+            .entry_for(ResourceType::PATIENT)
+            .map(|it| patient(it.target.as_ref(), it.resource.as_ref(), systems))
+    };
+    api::ContextResources { patient: latest.patient.or_else(earlier), ..latest }
 }
 
 pub fn resources(event: &Event, systems: &Systems) -> api::ContextResources {

@@ -8,7 +8,7 @@ use super::Hubs;
 use crate::{
     api,
     fhir::{ResourceType, Systems},
-    grpc::{resources, with_findings},
+    grpc::{resources_of, with_findings},
     history::Entry,
     hub::{Address, Hub},
     large::off_thread,
@@ -48,7 +48,7 @@ pub async fn session(hub: &Arc<Hub>, address: &Address) -> Result<Value, Error> 
 }
 
 fn context(context: &Context, is_current: bool, systems: &Systems) -> Value {
-    let api::ContextResources { patient, studies, report, .. } = resources(context.opened(), systems);
+    let api::ContextResources { patient, studies, report, .. } = resources_of(context, systems);
     let patient = patient.map(|it| {
         let name = [it.given_names.join(" "), it.family_name].join(" ");
         texts([("id", &it.id), ("name", name.trim()), ("mrn", &it.mrn), ("birthDate", &it.birth_date)])

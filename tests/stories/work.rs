@@ -8,6 +8,7 @@ use crate::harness::*;
 stories!([memory, replicas, bridge] {
     each_opening_is_one_task_for_each_group_and_its_result_is_added_once,
     a_close_has_its_final_content_and_waits_for_a_worker,
+    a_report_that_was_resumed_without_its_patient_still_shows_that_patient,
     a_logout_abandons_the_open_reports,
     a_close_cancels_the_task_and_its_result_reaches_no_later_opening,
     a_task_comes_again_after_a_release_a_timeout_or_a_lost_worker,
@@ -302,4 +303,15 @@ async fn metrics_show_how_a_group_stands() {
     eventually(async || sidecar.metric(r#"work_oldest_task_age_seconds{hub="default",group="ai"}"#).await >= 1.0).await;
     hub.publish(&close_report("r1")).await;
     sidecar.until_work_metric("dropped_tasks_total", "ai", r#"reason="result""#, 1).await;
+}
+
+async fn a_report_that_was_resumed_without_its_patient_still_shows_that_patient(way: Way) {
+    let (hub, service) = start(way).await;
+    let mut worker = service.worker(group("archive", CLOSES)).await;
+    hub.publish(&open_report("r1", "p1")).await;
+    hub.publish(&event("DiagnosticReport-open", json!([keyed("report", report("r1"))]))).await;
+    let context = service.context(REPORT).await.unwrap().unwrap();
+    assert_eq!(context.resources.unwrap().patient.unwrap().id, "p1");
+    hub.publish(&close_report("r1")).await;
+    assert_eq!(gist(&worker.task().await), "Closed r1 p1 #1 []");
 }

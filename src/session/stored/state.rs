@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{format1, read_key, read_reference, read_references, replay, subscribers, write_references};
 use crate::{
-    fhir::Systems,
+    fhir::{ResourceType, Systems},
     protocol::{Error, Event, Put, RetryKey, timestamp},
     session::{Answer, Context, Open, Retries, Revisions, Session, Switch, Unseen, version::OpeningId},
 };
@@ -88,9 +88,17 @@ impl From<&Context> for format1::Context {
 }
 
 impl format1::Context {
-    /// Without what only further requests would need.
+    /// Without what only further requests would need. An earlier open stays if the latest has left its patient out.
     pub fn at_its_end(context: &Context) -> Self {
-        Self { revisions: None, first_opened: None, earlier_opens: Vec::new(), ..context.into() }
+        let names_a_patient = |open: &Arc<Open>| open.event.entry_for(ResourceType::PATIENT).is_some();
+        let earlier =
+            context.earlier_opens.iter().rfind(|it| names_a_patient(it) && !names_a_patient(&context.latest_open));
+        Self {
+            revisions: None,
+            first_opened: earlier.map(|it| it.event.to_json()),
+            earlier_opens: Vec::new(),
+            ..context.into()
+        }
     }
 
     pub fn read(self, systems: &Systems) -> Result<Context, Error> {
