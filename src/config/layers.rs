@@ -88,8 +88,11 @@ pub fn gather<F: CommandFactory>(
 /// The `FHIRCAST_` variables among `names` that look like settings and are none.
 pub fn stray_variables<F: CommandFactory>(names: impl Iterator<Item = String>) -> Vec<String> {
     let known: Vec<_> = F::command().get_arguments().filter_map(Arg::get_long).map(variable_for).collect();
-    // The examples read the first two, and Kubernetes makes the others for a Service.
-    let is_for_others = |name: &str| ["_ADDRESS", "_TOPIC", "_PORT", "_SERVICE_"].iter().any(|it| name.contains(it));
+    // Services read the first two, and Kubernetes makes the others for a Service.
+    let is_for_others = |name: &str| {
+        ["FHIRCAST_ADDRESS", "FHIRCAST_TOPIC"].contains(&name)
+            || ["_PORT", "_SERVICE_"].iter().any(|it| name.contains(it))
+    };
     names.filter(|name| name.starts_with("FHIRCAST_") && !known.contains(name) && !is_for_others(name)).collect()
 }
 
@@ -180,6 +183,8 @@ impl Given {
 fn as_arguments(arg: &Arg, name: &str, texts: Vec<OsString>) -> Result<Vec<OsString>, String> {
     if texts.len() != 1 && !is_list(arg) {
         return Err("takes one value".into());
+    } else if texts.is_empty() && name == "grpc-scopes" {
+        return Err("needs a value; leave it out to grant every scope".into());
     }
     let alone = Command::new("").no_binary_name(true).arg(arg.clone());
     let mut arguments = Vec::new();
@@ -226,4 +231,10 @@ fn is_switch(arg: &Arg) -> bool {
 
 fn is_list(arg: &Arg) -> bool {
     matches!(arg.get_action(), ArgAction::Append)
+}
+
+#[test]
+fn a_misspelt_variable_is_stray_whatever_its_words() {
+    let names = ["FHIRCAST_JWT_TOPIC_CLAIMS", "FHIRCAST_HTTP_ADDRESS", "FHIRCAST_TOPIC", "FHIRCAST_HUB_PORT_80_TCP"];
+    assert_eq!(stray_variables::<super::Flags>(names.into_iter().map(String::from)), names[..2]);
 }

@@ -108,3 +108,10 @@ fn a_variable_that_is_no_setting_is_pointed_out() {
     let log = String::from_utf8(binary().envs(variables).arg("--check").output().unwrap().stderr).unwrap();
     assert!(log.contains(r#"names="FHIRCAST_UPSTREAM_URL""#) && !log.contains("hunter2"), "{log}");
 }
+
+#[test]
+fn an_empty_list_of_scopes_does_not_grant_them_all() {
+    let files = Files::new();
+    let problems = problems(binary().args(["--config", &files.write("config.toml", "grpc-scopes = []")]));
+    assert!(problems.len() == 1 && problems[0].contains("`grpc-scopes` in the file needs a value"), "{problems:#?}");
+}
