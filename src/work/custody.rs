@@ -69,7 +69,13 @@ impl Work {
             }
         };
         let ending = tokio::select! {
-            ending = custody.run(seat) => ending.unwrap_or(Ending::GiveBack(RENEWAL)),
+            ending = custody.run(seat) => ending.unwrap_or_else(|error| {
+                // It comes again and again while the fault lasts.
+                if claim.attempt().is_power_of_two() {
+                    tracing::warn!(group = &*claim.task().group, reason = error.reason.name(), "a task cannot be offered yet");
+                }
+                Ending::GiveBack(RENEWAL)
+            }),
             () = self.stopping.cancelled() => Ending::GiveBack(Duration::ZERO),
             never = renew => never,
         };
