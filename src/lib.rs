@@ -24,6 +24,7 @@
 mod admin;
 pub mod api;
 mod auth;
+mod budget;
 mod check_hub;
 mod cluster;
 mod config;

@@ -13,15 +13,16 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::{
     admin::{self, Blocker},
     auth::Authenticator,
+    budget::Budget,
     cluster::{Cluster, Nats, NatsStore},
-    config::{ListenerSettings, Settings},
+    config::{DEFAULT_HUB_NAME, ListenerSettings, Settings},
     files,
     grpc::{self, ContextEncoder, GrpcEdge, Guard, Health},
     http::{self, HttpEdge},
     hub::{Hub, Memory, Order},
     inspector,
     net::{BindAddress, BodyReader, ConnectionLimits, Drain, Listener, Protocol, Site},
-    telemetry::{Budget, Metrics, flush_log},
+    telemetry::{Metrics, flush_log},
     upstream::Upstream,
     work::{MemoryStore, Store, Work},
 };
@@ -89,7 +90,7 @@ impl Server {
             };
             Work::start(
                 hub,
-                if upstream.is_empty() { "default" } else { upstream },
+                if upstream.is_empty() { DEFAULT_HUB_NAME } else { upstream },
                 work,
                 store,
                 topics,
@@ -97,8 +98,9 @@ impl Server {
             )
         };
         let cluster = nats.clone().filter(|_| settings.http.is_some()).map(Cluster::new);
-        let checks_tokens = settings.http.is_some() || settings.grpc_tokens;
-        let authenticator = settings.tokens.filter(|_| checks_tokens).map(|it| Arc::new(Authenticator::start(it)));
+        let may_be_shown_tokens = settings.http.is_some() || settings.grpc_tokens;
+        let authenticator =
+            settings.tokens.filter(|_| may_be_shown_tokens).map(|it| Arc::new(Authenticator::start(it)));
         let mut hub_url = None;
         if let Some((http, listener)) = settings.http.zip(http_listener) {
             let order = cluster.clone().map_or::<Arc<dyn Order>, _>(Arc::new(Memory), |cluster| cluster);

@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// What logs and metrics call the hub of `--upstream`.
-const DEFAULT_NAME: &str = "default";
+pub const DEFAULT_HUB_NAME: &str = "default";
 
 #[derive(Args)]
 pub struct UpstreamFlags {
@@ -118,7 +118,7 @@ impl Checker<'_> {
     pub fn table(&mut self, name: &str, table: toml::Value) -> Option<NamedUpstream> {
         let place = format!("[upstreams.{name}]");
         let is_plain = !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_.".contains(&it));
-        let (toml::Value::Table(table), true) = (table, is_plain && name != DEFAULT_NAME) else {
+        let (toml::Value::Table(table), true) = (table, is_plain && name != DEFAULT_HUB_NAME) else {
             self.problems.add(&place, "must be a table with a name of letters, digits and -_. that is not `default`");
             return None;
         };
@@ -159,7 +159,7 @@ impl Checker<'_> {
         };
         hub.rules.profile = flags.upstream_profile.unwrap_or(hub.rules.profile);
         let upstream = UpstreamSettings {
-            name: if name.is_empty() { DEFAULT_NAME } else { name }.into(),
+            name: if name.is_empty() { DEFAULT_HUB_NAME } else { name }.into(),
             url,
             credentials: credentials?,
             net,

@@ -16,11 +16,12 @@ use super::{
     views,
 };
 use crate::{
+    budget::Budget,
     fhir::Systems,
     large::{LARGE, off_thread},
     protocol::Error,
     session::Context,
-    telemetry::{Budget, GaugeShare},
+    telemetry::GaugeShare,
 };
 
 /// How long a reply waits for others to be read, while there is no room for it.

@@ -17,7 +17,7 @@ use crate::{
     hub::{Address, Hub, Shared},
     protocol::{self, Access, Error, Fingerprint, Grant, Scopes},
     session::MilestoneKind,
-    work::{Interest, Offer, Task, TaskId, TaskOutcome, Terms},
+    work::{GroupEvents, Offer, Task, TaskId, TaskOutcome, WorkerTerms},
 };
 
 /// A worker that asks for more gets this many.
@@ -26,8 +26,8 @@ const MAX_TASKS: u32 = 1024;
 impl Call<'_> {
     pub async fn stream_tasks(&self, request: api::WorkRequest) -> Result<Response, Error> {
         let work = self.work(&request.hub)?;
-        let terms = Terms {
-            interest: Interest::parse(&request.group, &request.events)?,
+        let terms = WorkerTerms {
+            interest: GroupEvents::parse(&request.group, &request.events)?,
             max_tasks: request.max_tasks.clamp(1, MAX_TASKS) as usize,
             timeout: Duration::from_secs(if request.timeout_seconds == 0 {
                 300

@@ -16,8 +16,9 @@ pub use entry::{Entry, Receipt, State, merged};
 use parking_lot::Mutex;
 
 use crate::{
+    budget::Budget,
     protocol::{Error, SyncError},
-    telemetry::{Audit, Budget, GaugeShare},
+    telemetry::{Audit, GaugeShare},
 };
 
 const LENGTH: usize = 64;

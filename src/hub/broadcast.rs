@@ -26,6 +26,7 @@ pub struct Broadcast {
     memory: GaugeShare,
 }
 
+/// Which parts of an event a stream is shown. Only the gRPC edge knows what each says.
 type Form = [bool; 6];
 /// The parts of a gRPC message. It has a lock of its own, since a large one is encoded on another thread.
 type Encoding = Arc<OnceLock<Vec<Bytes>>>;

@@ -44,12 +44,13 @@ pub use sessions::SessionGuard;
 use tokio::sync::mpsc;
 
 use crate::{
+    budget::Budget,
     delivery::{self, Timing},
     fhir::{Release, Systems},
     history::History,
     protocol::{Error, EventFilter, EventLimits, Profile, Reason, Request},
     session::{Answer, Command, ConnectionId, Rules, Session},
-    telemetry::{Budget, Metrics},
+    telemetry::Metrics,
 };
 
 #[derive(Clone, Debug)]

@@ -9,9 +9,10 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 
 use crate::{
+    budget::Budget,
     large::off_thread,
     protocol::{Error, EventLimits},
-    telemetry::{Budget, GaugeShare},
+    telemetry::GaugeShare,
 };
 
 #[derive(Clone)]

@@ -51,12 +51,12 @@ impl EventLimits {
     pub fn check_context_entries(&self, context: Json<'_>) -> Result<(), Error> {
         self.check_list(context.one_or_many().count())?;
         let members = || context.one_or_many().filter_map(Json::object).map(|it| it.members().count()).sum::<usize>();
-        if context.text().len() < 4 * MAX_MEMBERS || members() <= MAX_MEMBERS.max(self.bundle_entries.saturating_mul(4))
-        {
+        let max = MAX_MEMBERS.max(self.bundle_entries.saturating_mul(4));
+        if context.text().len() < 4 * MAX_MEMBERS || members() <= max {
             return Ok(());
         }
         Err(Reason::TooLarge
-            .because(format!("the entries of an event's context may have at most {MAX_MEMBERS} JSON members in all")))
+            .because(format!("the entries of an event's context may have at most {max} JSON members in all")))
     }
 
     /// What a gRPC request may take once it is decoded, beyond its text.

@@ -2,7 +2,9 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{Context, Rules, Session, Unseen, attributes, identity::Guard, is_surely_no_others, revisions::Revision};
+use super::{
+    Context, Rules, Session, Unseen, attributes, cannot_be_of_another_opening, identity::Guard, revisions::Revision,
+};
 use crate::{
     fhir::Reference,
     protocol::{Error, Origin, Put, Reason, Request, Update, ensure_distinct},
@@ -91,7 +93,7 @@ impl Session {
             Some(since) if request.merge => Ok(Some(since)),
             _ => {
                 // A caller may retry blindly, so no version is offered for one that may be another opening's.
-                let is_safe = |current: &&Arc<str>| is_ours || is_surely_no_others(version, current);
+                let is_safe = |current: &&Arc<str>| is_ours || cannot_be_of_another_opening(version, current);
                 Err(Error::version_conflict(request.origin, context.version.as_ref().filter(is_safe).cloned()))
             }
         }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::SystemTime};
 
 use super::{Accepted, Change, Context, Open, Session, Unseen};
-use crate::protocol::{Action, Event};
+use crate::protocol::{Action, Event, Verb};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MilestoneKind {
@@ -11,6 +11,13 @@ pub enum MilestoneKind {
     Closed,
     /// Discarded with no close.
     Abandoned,
+}
+
+impl MilestoneKind {
+    /// Of the event that a group names to get it.
+    pub fn verb(self) -> Verb {
+        if self == Self::Opened { Verb::Open } else { Verb::Close }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -56,7 +56,7 @@ use revisions::Revisions;
 pub use rules::Rules;
 pub use shown::Shown;
 pub use subscriber::{Channel, ConnectionId, Subscriber, SubscriberId, Terms};
-pub use version::{is_surely_no_others, opening_mark};
+pub use version::{cannot_be_of_another_opening, opening_mark};
 use whereabouts::Whereabouts;
 
 use crate::{

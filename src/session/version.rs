@@ -49,7 +49,7 @@ pub fn opening_mark(version: &str) -> Option<String> {
 }
 
 /// Whether `stale` cannot be the version of another opening than `current` is, as far as their forms show.
-pub fn is_surely_no_others(stale: &str, current: &str) -> bool {
+pub fn cannot_be_of_another_opening(stale: &str, current: &str) -> bool {
     let opening = |version| marks_of(version).map(|it| it.opening);
     let is_made_up = Uuid::try_parse(current).is_ok() && Uuid::try_parse(stale).is_err();
     is_made_up || (opening(stale).is_some() && opening(stale) == opening(current))

@@ -1,7 +1,6 @@
-//! Logs, metrics and the memory budget. No topic, endpoint, token or resource appears in them.
+//! Logs and metrics. No topic, endpoint, token or resource appears in them.
 
 mod audit;
-mod budget;
 mod fields;
 mod histogram;
 mod log;
@@ -11,7 +10,6 @@ mod stderr;
 mod work;
 
 pub use audit::Audit;
-pub use budget::Budget;
 pub use log::{LogFormat, LogLevel, start_logging};
 pub use metrics::{GaugeShare, Metrics};
 pub use nats::NatsMetrics;

@@ -15,7 +15,7 @@ use url::Url;
 use super::{
     UpstreamSettings,
     habits::Habits,
-    refusal::{Refusal, Reply, SentToken, header_text, is_passing, out_of_reach, try_later},
+    refusal::{Refusal, Reply, SentToken, header_text, is_transient, out_of_reach, try_later},
 };
 use crate::{
     fhir::ResourceType,
@@ -72,7 +72,7 @@ impl HubClient {
         let reply = net::fetch(self.settings.net.http.get(url).timeout(self.step_timeout()), MAX_SMALL_REPLY)
             .await
             .map_err(out_of_reach)?;
-        if is_passing(reply.status()) && reply.headers().contains_key(header::RETRY_AFTER) {
+        if is_transient(reply.status()) && reply.headers().contains_key(header::RETRY_AFTER) {
             return Err(try_later("its well-known document", &reply));
         }
         let document = read_json(reply.body()).ok().filter(|_| reply.status().is_success());
@@ -109,9 +109,9 @@ impl HubClient {
         form.extend(endpoint.map(|it| ("hub.channel.endpoint", it)));
         let reply = self.post_form(address, "subscribe", form).await?;
         if !reply.status().is_success() {
-            let is_passing = is_passing(reply.status());
+            let is_transient = is_transient(reply.status());
             let mut error = Refusal::of(&reply, address, endpoint).error;
-            error.reason = if is_passing && !reply.headers().contains_key(ERROR_HEADER) {
+            error.reason = if is_transient && !reply.headers().contains_key(ERROR_HEADER) {
                 Reason::HubUnavailable
             } else {
                 error.reason
@@ -151,7 +151,7 @@ impl HubClient {
         let found = match status.as_u16() {
             401 => return Err(Refusal::of(&reply, address, None).error),
             404 | 405 | 501 => Err(NoEvidence::Unstated),
-            _ if is_passing(status) => return Err(try_later("get-context", &reply)),
+            _ if is_transient(status) => return Err(try_later("get-context", &reply)),
             _ if !status.is_success() => {
                 let Error { reason, message, .. } = Refusal::of(&reply, address, None).error;
                 let reason = if reason == Reason::Forbidden { reason } else { Reason::RejectedByHub };
@@ -193,7 +193,7 @@ impl HubClient {
                 Posted::Repeat((!version.is_empty()).then(|| version.into()))
             }
             _ if reply.status().is_success() => Posted::Accepted,
-            _ if is_passing(reply.status()) && reply.status() != StatusCode::TOO_MANY_REQUESTS => {
+            _ if is_transient(reply.status()) && reply.status() != StatusCode::TOO_MANY_REQUESTS => {
                 Posted::Failed(try_later("it", &reply))
             }
             _ => Posted::Refused(Refusal::of(&reply, address, None)),

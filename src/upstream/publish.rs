@@ -6,7 +6,7 @@ use super::{client::HubClient, echo::update_fingerprint, posting::post, refusal:
 use crate::{
     hub::new_id,
     protocol::{Action, Error, Event, Fingerprint, Origin, Profile, Reason, Request, RetryKey, SyncError},
-    session::{Accepted, Answer, Change, Footing, Session, Unseen, is_surely_no_others},
+    session::{Accepted, Answer, Change, Footing, Session, Unseen, cannot_be_of_another_opening},
 };
 
 pub struct Publisher {
@@ -149,7 +149,7 @@ impl Publisher {
             Reason::VersionConflict => {
                 return Error::version_conflict(
                     request.origin,
-                    error.current_version.filter(|it| is_surely_no_others(version, it)),
+                    error.current_version.filter(|it| cannot_be_of_another_opening(version, it)),
                 );
             }
             Reason::RejectedByHub if version.is_empty() || current.is_some_and(|it| it.anchor == *anchor) => {

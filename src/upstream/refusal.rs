@@ -64,13 +64,13 @@ pub fn out_of_reach(cause: impl std::fmt::Display) -> Error {
     Error::unavailable(format!("the hub is out of reach: {cause}"))
 }
 
-/// For a reply whose status [`is_passing`].
+/// For a reply whose status [`is_transient`].
 pub fn try_later(what: &str, reply: &Reply) -> Error {
     Error { retry_after: retry_after(reply), ..out_of_reach(format!("{what} answered {}", reply.status())) }
 }
 
 /// Whether trying again may help.
-pub fn is_passing(status: StatusCode) -> bool {
+pub fn is_transient(status: StatusCode) -> bool {
     (status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED) || [408, 429].contains(&status.as_u16())
 }
 

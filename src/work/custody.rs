@@ -9,9 +9,10 @@ use tokio::{
 
 use super::{
     Claim, Offer, Task, TaskId, Work,
-    ledger::{LEASE, RENEWAL, Signal, TaskState},
+    census::Loss,
+    ledger::{LEASE, RENEWAL, TaskState},
     openings::name_of,
-    sweeping::Loss,
+    signals::Signal,
     task::{Stage, pause_after},
 };
 use crate::{
@@ -34,7 +35,7 @@ pub struct Seat {
 }
 
 /// What has become of an OPENED task's context.
-pub enum Whereabouts {
+pub enum ContextStatus {
     Open(Arc<Context>),
     /// It may be open on the upstream hub, which shows only what is current.
     OutOfSight,
@@ -93,7 +94,7 @@ impl Work {
         self.hub.session(&Address::new(task.topic.clone(), None))
     }
 
-    pub(super) async fn locate(&self, task: &Task, session: &SessionGuard) -> Result<Whereabouts, Error> {
+    pub(super) async fn locate(&self, task: &Task, session: &SessionGuard) -> Result<ContextStatus, Error> {
         let context = |session: &Session| session.context(&task.anchor).cloned();
         if !self.hub.settings().is_upstream {
             let ours = |session: &Session| context(session).filter(|it| name_of(it) == task.opening);
@@ -102,12 +103,12 @@ impl Work {
                 None => self.hub.read(&session.address, ours).await?,
                 found => found,
             };
-            return Ok(found.map_or(Whereabouts::Ended, Whereabouts::Open));
+            return Ok(found.map_or(ContextStatus::Ended, ContextStatus::Open));
         }
         let context = self.hub.read(&session.address, context).await?;
         self.settle(session.address.key).await?;
         let is_open = self.record_of(&task.topic, &task.anchor).await?.has_open(&task.opening, context.as_deref());
-        Ok(if is_open { context.map_or(Whereabouts::OutOfSight, Whereabouts::Open) } else { Whereabouts::Ended })
+        Ok(if is_open { context.map_or(ContextStatus::OutOfSight, ContextStatus::Open) } else { ContextStatus::Ended })
     }
 }
 
@@ -135,16 +136,16 @@ impl Custody<'_> {
         let session = work.session_of(task);
         let position = session.read(Session::position);
         match work.locate(task, &session).await? {
-            Whereabouts::Open(context) => {
+            ContextStatus::Open(context) => {
                 drop(session);
                 Ok(self.lend(seat, context).await)
             }
             // Its open may yet be stored. If that comes after all, the outbox finds no stage and makes the task anew.
-            Whereabouts::Ended if task.foreseen_at.is_some_and(|it| position < it) => {
+            ContextStatus::Ended if task.foreseen_at.is_some_and(|it| position < it) => {
                 Ok(if self.id.attempt < FORESEEN_ATTEMPTS { Ending::GiveBack(RENEWAL) } else { Ending::Complete })
             }
-            Whereabouts::Ended => cancel().await,
-            Whereabouts::OutOfSight => {
+            ContextStatus::Ended => cancel().await,
+            ContextStatus::OutOfSight => {
                 drop(seat);
                 tokio::select! {
                     () = session.until(|it| it.context(&task.anchor).is_some()) => {}

@@ -6,11 +6,12 @@ use tokio::{sync::oneshot, time::sleep};
 
 use super::{
     Name, Revision, Task, TaskId, Work,
-    custody::Whereabouts,
-    groups::Known,
-    ledger::{RENEWAL, Signal},
+    census::Loss,
+    custody::ContextStatus,
+    groups::KnownGroups,
+    ledger::RENEWAL,
     shutting_down,
-    sweeping::Loss,
+    signals::Signal,
     task::{Stage, Verdict, unknown_task},
 };
 use crate::{
@@ -61,7 +62,7 @@ impl Work {
         self.until_stopped(async move {
             let mut reply = Some(reply);
             let mut answer = |outcome| drop(reply.take().map(|it| it.send(outcome)));
-            let outcome = work.finish_alone(&id, task, request, &mut answer).await;
+            let outcome = work.finish_detached(&id, task, request, &mut answer).await;
             answer(outcome);
         });
         outcome.await.unwrap_or_else(|_| Err(shutting_down()))
@@ -83,7 +84,7 @@ impl Work {
 
     /// On NATS the queues of all hubs lie side by side, and another hub's task must not be found.
     async fn find_task(&self, queue: &Name, task: &Name) -> Result<Option<Task>, Error> {
-        let has_it = |known: Arc<Known>| known.groups.queues.iter().any(|it| it.name == *queue);
+        let has_it = |known: Arc<KnownGroups>| known.groups.queues.iter().any(|it| it.name == *queue);
         if has_it(self.groups()) || has_it(self.read_groups().await?) {
             self.store.find(queue, task).await
         } else {
@@ -92,7 +93,7 @@ impl Work {
     }
 
     /// `answer_early` is called if the result is held.
-    async fn finish_alone(
+    async fn finish_detached(
         &self,
         id: &TaskId,
         task: Option<Task>,
@@ -124,9 +125,7 @@ impl Work {
             Some(Ok(request)) => Lease { work: self, id, stage, revision }.add(task, &request, answer_early).await?,
             _ => TaskOutcome::Done,
         };
-        let has_ended =
-            async || self.state_of(&id.task).await.is_ok_and(|(it, _)| it.is_some_and(|it| it.stage.is_final()));
-        if !was_in_custody && has_ended().await {
+        if !was_in_custody && self.has_ended(&id.task).await == Ok(true) {
             let _ = self.store.remove(&id.queue, &id.task).await;
         }
         Ok(outcome)
@@ -135,15 +134,15 @@ impl Work {
     /// One try at adding a result.
     async fn publish(&self, task: &Task, session: &SessionGuard, request: &Request) -> Result<TaskOutcome, Error> {
         let context = match self.locate(task, session).await? {
-            Whereabouts::Open(context) => context,
-            Whereabouts::OutOfSight => {
+            ContextStatus::Open(context) => context,
+            ContextStatus::OutOfSight => {
                 return Err(Error::not_current(request.origin, "the upstream hub shows only its current context"));
             }
-            Whereabouts::Ended => return Ok(TaskOutcome::Dropped("the context has ended".into())),
+            ContextStatus::Ended => return Ok(TaskOutcome::Dropped("the context has ended".into())),
         };
         let mut outcome = self.hub.publish(&session.address, request.clone()).await;
         // The task's version is too old to merge from, or this bridge never saw it. It may still add what is absent.
-        if outcome.as_ref().is_err_and(|it| it.reason == Reason::VersionConflict) && context.has_nothing_of(request) {
+        if outcome.as_ref().is_err_and(|it| it.reason == Reason::VersionConflict) && context.only_gains_from(request) {
             let mut request = request.clone();
             request.event.version = context.version.clone();
             outcome = self.hub.publish(&session.address, request).await;

@@ -18,12 +18,12 @@ use crate::{
 const MAX_EVENTS: usize = 16;
 
 /// A group's name, and the events that one of its workers asks for.
-pub struct Interest {
+pub struct GroupEvents {
     pub group: Arc<str>,
     events: Vec<Arc<str>>,
 }
 
-impl Interest {
+impl GroupEvents {
     pub fn parse(group: &str, events: &[String]) -> Result<Self, Error> {
         let is_plain = group.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
         if !is_plain || !(1..=64).contains(&group.len()) {
@@ -63,8 +63,7 @@ pub struct Queue {
 
 impl Queue {
     pub fn takes(&self, kind: MilestoneKind, anchor: &Reference) -> bool {
-        let verb = if kind == MilestoneKind::Opened { Verb::Open } else { Verb::Close };
-        self.event.split_once('-') == Some((anchor.type_name(), verb.name()))
+        self.event.split_once('-') == Some((anchor.type_name(), kind.verb().name()))
     }
 
     /// Whether what happened `at` that time gives it a task now. An opening counts from when the queue began.
@@ -74,6 +73,7 @@ impl Queue {
     }
 }
 
+/// It is stored, with its queues.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Groups {
     pub queues: Vec<Queue>,
@@ -81,7 +81,13 @@ pub struct Groups {
 
 impl Groups {
     /// Adds the queues that `interest` lacks. `unique` is never the same twice.
-    pub fn ask(&mut self, interest: &Interest, now: SystemTime, unique: &str, max_groups: usize) -> Result<(), Error> {
+    pub fn ask(
+        &mut self,
+        interest: &GroupEvents,
+        now: SystemTime,
+        unique: &str,
+        max_groups: usize,
+    ) -> Result<(), Error> {
         let groups: HashSet<_> = self.queues.iter().map(|it| &it.group).collect();
         if !groups.contains(&interest.group) && groups.len() >= max_groups {
             return Err(Reason::LimitReached.because(format!(
@@ -120,7 +126,7 @@ impl Groups {
 
 /// The groups as this process last read them.
 #[derive(Default)]
-pub struct Known {
+pub struct KnownGroups {
     pub groups: Groups,
     /// From just before they were read.
     pub as_of: Option<Instant>,

@@ -15,10 +15,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    Name, Revision, Work,
-    ledger::{Signal, decode},
-};
+use super::{Name, Revision, Work, ledger::decode, signals::Signal};
 use crate::{
     delivery::{Ending, Link},
     hub::{Address, Cover, Delivery, Hub, Observer},
@@ -32,9 +29,9 @@ const FULL_READING: Duration = Duration::from_secs(60);
 const REJOIN_PAUSE: Duration = Duration::from_secs(5);
 const MAX_NAMES: usize = 64;
 
-/// Who wants a topic followed, and each until when.
+/// Who wants a topic followed, and each until when. It is stored.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Join {
+pub(super) struct Join {
     topic: Arc<str>,
     names: BTreeMap<Arc<str>, Option<SystemTime>>,
 }

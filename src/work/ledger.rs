@@ -1,6 +1,6 @@
 //! What all processes agree on, each as one entry that changes by compare-and-set.
 //!
-//! Its keys, values and signals are part of the stored format, which `docs/replicas.md` describes.
+//! Its keys and values are part of the stored format, which `docs/stored-format.md` describes.
 
 use std::{
     sync::Arc,
@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Name, Revision, Work,
-    groups::{Groups, Known},
-    openings::Record,
+    groups::{Groups, KnownGroups},
+    openings::AnchorRecord,
+    signals::Signal,
     task::Stage,
 };
 use crate::{fhir::Reference, protocol::Error};
@@ -30,19 +31,6 @@ pub struct TaskState {
     pub attempt: u32,
     /// After this it counts for nothing.
     pub until: SystemTime,
-}
-
-/// How many tasks of each group a process has running or held.
-pub type Busy = Vec<(Arc<str>, i64)>;
-
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Signal {
-    Groups,
-    Joins,
-    Changed { task: Name, state: TaskState },
-    Released { task: Name, attempt: u32 },
-    Busy { process: u64, groups: Busy },
 }
 
 impl Work {
@@ -72,11 +60,11 @@ impl Work {
         }
     }
 
-    pub(super) fn groups(&self) -> Arc<Known> {
+    pub(super) fn groups(&self) -> Arc<KnownGroups> {
         self.known.lock().clone()
     }
 
-    pub(super) async fn read_groups(&self) -> Result<Arc<Known>, Error> {
+    pub(super) async fn read_groups(&self) -> Result<Arc<KnownGroups>, Error> {
         self.edit_groups(|_| Ok(())).await.map(|()| self.groups())
     }
 
@@ -86,12 +74,12 @@ impl Work {
         let (outcome, groups) = self.edit("groups", |_| None, edit).await?;
         let mut known = self.known.lock();
         if known.as_of <= as_of {
-            *known = Arc::new(Known { groups, as_of });
+            *known = Arc::new(KnownGroups { groups, as_of });
         }
         Ok(outcome)
     }
 
-    pub(super) async fn record_of(&self, topic: &str, anchor: &Reference) -> Result<Record, Error> {
+    pub(super) async fn record_of(&self, topic: &str, anchor: &Reference) -> Result<AnchorRecord, Error> {
         Ok(self.get(&record_key(topic, anchor)).await?.0.unwrap_or_default())
     }
 
@@ -99,15 +87,20 @@ impl Work {
         &self,
         topic: &str,
         anchor: &Reference,
-        edit: impl Fn(&mut Record) -> R,
+        edit: impl Fn(&mut AnchorRecord) -> R,
     ) -> Result<R, Error> {
-        let keep = |record: &Record| Some(if record.is_open() { LONGEST_OPENING } else { self.settings.retention });
+        let keep =
+            |record: &AnchorRecord| Some(if record.is_open() { LONGEST_OPENING } else { self.settings.retention });
         self.edit(&record_key(topic, anchor), keep, |record| Ok(edit(record))).await
     }
 
     pub(super) async fn state_of(&self, task: &Name) -> Result<(Option<TaskState>, Revision), Error> {
         let (state, revision) = self.get::<TaskState>(&format!("task.{task}")).await?;
         Ok((state.filter(|it| it.stage.is_final() || it.until > SystemTime::now()), revision))
+    }
+
+    pub(super) async fn has_ended(&self, task: &Name) -> Result<bool, Error> {
+        Ok(self.state_of(task).await?.0.is_some_and(|it| it.stage.is_final()))
     }
 
     /// Moves a task on from `revision`, and tells whoever has it in custody. `None` says that it had moved.
@@ -132,35 +125,38 @@ impl Work {
         let state = TaskState { stage: Stage::Applying, attempt: 0, until: SystemTime::UNIX_EPOCH };
         let _ = self.store.put(&format!("task.{task}"), encode(&state), revision, Some(LEASE)).await;
     }
-
-    pub(super) async fn tell_custody(&self, task: &Name, signal: Signal) {
-        if self.custodies.contains_key(task) { self.nudge(signal) } else { self.tell_peers(&signal).await }
-    }
-
-    pub(super) async fn tell_peers(&self, signal: &Signal) {
-        if self.store.is_shared() {
-            self.store.signal(encode(signal)).await;
-        }
-    }
-
-    pub(super) fn nudge(&self, signal: Signal) {
-        if let Signal::Changed { task, .. } | Signal::Released { task, .. } = &signal
-            && let Some(custody) = self.custodies.get(task)
-        {
-            let _ = custody.send(signal.clone());
-        }
-    }
 }
 
 fn record_key(topic: &str, anchor: &Reference) -> String {
     format!("opening.{}", Name::of(&[topic, anchor.as_str()]))
 }
 
-fn encode(value: &impl Serialize) -> bytes::Bytes {
+pub fn encode(value: &impl Serialize) -> bytes::Bytes {
     // Only a time before 1970 cannot be written.
     serde_json::to_vec(value).unwrap_or_default().into()
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     serde_json::from_slice(bytes).map_err(|_| Error::unavailable("NATS holds an entry about work that cannot be read"))
+}
+
+#[test]
+fn what_is_stored_is_written_back_as_it_was() {
+    fn check<T: Serialize + DeserializeOwned>(stored: &str) {
+        let stored = stored.replace("TIME", r#"{"secs_since_epoch":1,"nanos_since_epoch":2}"#);
+        assert_eq!(encode(&decode::<T>(stored.as_bytes()).unwrap()), stored);
+    }
+    for stage in ["applying", "held", "finished", "cancelled"] {
+        check::<TaskState>(&format!(r#"{{"stage":"{stage}","attempt":1,"until":TIME}}"#));
+    }
+    check::<Groups>(
+        r#"{"queues":[{"name":"n","group":"g","event":"e","since":TIME,"asked_at":TIME,"is_filled":true}]}"#,
+    );
+    let opening = r#"{"name":"n","mark":"m","first_open":"f","at":TIME,"version":"v","patient":null}"#;
+    check::<AnchorRecord>(&format!(r#"{{"open":{opening},"abandoned":"a","past":["p"]}}"#));
+    check::<super::joins::Join>(r#"{"topic":"t","names":{"a":null,"b":TIME}}"#);
+    check::<Vec<Signal>>(
+        r#"["groups","joins",{"released":{"task":"n","attempt":1}},{"busy":{"process":1,"groups":[["g",2]]}}]"#,
+    );
+    check::<Signal>(r#"{"changed":{"task":"n","state":{"stage":"held","attempt":1,"until":TIME}}}"#);
 }

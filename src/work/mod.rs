@@ -2,13 +2,14 @@
 //!
 //! A session notes its milestones. The [`outbox`] turns them into tasks, on a queue for each group and
 //! event. A [`worker`] takes tasks while it has room, each task is in [`custody`] until it has ended,
-//! and [`finishing`] adds its result. [`sweeping`] does what time brings, and [`joins`] follows the
-//! sessions of an upstream hub.
+//! and [`finishing`] adds its result. [`sweeping`] does what time brings, the [`census`] counts, and [`joins`]
+//! follows the sessions of an upstream hub.
 //!
 //! The rules are pure, in [`task`], [`groups`] and [`openings`]. What lasts is in a [`Store`], which is
 //! [`memory`] or NATS. A task may be made and delivered any number of times: its one state in the
-//! [`ledger`] says whether there is still anything to do.
+//! [`ledger`] says whether there is still anything to do, and [`signals`] tell other processes of a change.
 
+mod census;
 mod custody;
 mod finishing;
 mod groups;
@@ -17,6 +18,7 @@ mod ledger;
 mod memory;
 mod openings;
 mod outbox;
+mod signals;
 mod store;
 mod sweeping;
 mod task;
@@ -30,20 +32,19 @@ use std::{
 
 use dashmap::DashMap;
 pub use finishing::TaskOutcome;
-use futures_util::StreamExt;
-use groups::Known;
-pub use groups::{Interest, Queue};
+use groups::KnownGroups;
+pub use groups::{GroupEvents, Queue};
 use joins::Joins;
 pub use ledger::LEASE;
-use ledger::Signal;
 pub use memory::MemoryStore;
 use outbox::Outbox;
 use parking_lot::Mutex;
+use signals::Signal;
 pub use store::{Claim, Entry, Revision, Stats, Store};
 pub use task::{Name, Task, TaskId};
 use tokio::sync::mpsc;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-pub use worker::{Offer, Terms};
+pub use worker::{Offer, WorkerTerms};
 
 use crate::{
     hub::{Hub, Observer},
@@ -65,13 +66,13 @@ pub struct Work {
     hub_name: String,
     settings: WorkSettings,
     store: Arc<dyn Store>,
-    known: Mutex<Arc<Known>>,
+    known: Mutex<Arc<KnownGroups>>,
     outbox: Outbox,
     /// Where to tell each task that is in this process's custody of a change.
     custodies: DashMap<Name, mpsc::UnboundedSender<Signal>>,
     /// How many workers of this process take from each queue.
     workers: Mutex<HashMap<Name, usize>>,
-    census: Mutex<sweeping::Census>,
+    census: Mutex<census::Census>,
     joins: Joins,
     stopping: CancellationToken,
     tasks: TaskTracker,
@@ -127,19 +128,6 @@ impl Work {
 
     fn until_stopped(&self, job: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(job));
-    }
-
-    async fn listen(self: Arc<Self>) {
-        let mut signals = self.store.signals().await;
-        while let Some(bytes) = signals.next().await {
-            match serde_json::from_slice(&bytes) {
-                Ok(Signal::Groups) => drop(self.read_groups().await),
-                Ok(Signal::Joins) => self.joins.changed.notify_one(),
-                Ok(Signal::Busy { process, groups }) => self.note_peer(process, groups),
-                Ok(about_a_task) => self.nudge(about_a_task),
-                Err(_) => {}
-            }
-        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Which opening a milestone belongs to.
 //!
 //! Our own hub's versions say so. Another hub's may not, and bridges hear its events each at its own
-//! time, and again when they rejoin. So there each anchor has a [`Record`] that they all go by.
+//! time, and again when they rejoin. So there each anchor has a [`AnchorRecord`] that they all go by.
 
 use std::{sync::Arc, time::SystemTime};
 
@@ -19,7 +19,7 @@ const MAX_PAST: usize = 48;
 
 /// What a milestone amounts to.
 #[derive(Clone, Debug, Default)]
-pub struct Meaning {
+pub struct TaskPlan {
     /// What its tasks are named after. `None` if it gives none.
     pub cause: Option<Name>,
     pub at: Option<SystemTime>,
@@ -28,7 +28,7 @@ pub struct Meaning {
     pub ended: Option<Name>,
 }
 
-impl Meaning {
+impl TaskPlan {
     pub fn on_our_hub(Milestone { kind, context, at, .. }: &Milestone) -> Self {
         let opening = name_of(context);
         let ended = (*kind != MilestoneKind::Opened).then(|| opening.clone());
@@ -53,8 +53,9 @@ fn name_of_event(context: &Context, event: &Event) -> Name {
     Name::of(&[&event.topic, context.anchor.as_str(), name, &event.id, event.timestamp.text(), version])
 }
 
+/// It is stored.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Record {
+pub struct AnchorRecord {
     open: Option<Opening>,
     /// The last opening, if it ended with no close.
     abandoned: Option<Name>,
@@ -82,7 +83,7 @@ impl Opening {
     }
 }
 
-impl Record {
+impl AnchorRecord {
     /// Whether `opening` is still open, and is that of `context` if the bridge has one.
     pub fn has_open(&self, opening: &Name, context: Option<&Context>) -> bool {
         self.open.as_ref().is_some_and(|it| it.name == *opening && context.is_none_or(|context| it.is_that_of(context)))
@@ -93,7 +94,7 @@ impl Record {
     }
 
     /// Any bridge may note a milestone any number of times.
-    pub fn note(&mut self, milestone: &Milestone, now: SystemTime) -> Meaning {
+    pub fn note(&mut self, milestone: &Milestone, now: SystemTime) -> TaskPlan {
         let Milestone { kind, context, at, close, .. } = milestone;
         let is_ours = self.open.as_ref().is_some_and(|it| it.is_that_of(context));
         if *kind == MilestoneKind::Opened {
@@ -112,16 +113,16 @@ impl Record {
             Some(close) => Some(close).filter(|_| is_known || ended.is_some() || milestone.was_seen),
             None => self.abandoned.clone(),
         };
-        Meaning { cause, at: Some(*at), version: None, ended }
+        TaskPlan { cause, at: Some(*at), version: None, ended }
     }
 
-    fn note_open(&mut self, context: &Context, is_ours: bool, now: SystemTime) -> Meaning {
+    fn note_open(&mut self, context: &Context, is_ours: bool, now: SystemTime) -> TaskPlan {
         let (mark, first_open) = (name_of(context), name_of_event(context, context.first_opened()));
         let has_ended = self.past.contains(&mark);
         // A hub may keep a context through a logout. To open it again is then a new opening here.
         let is_taken_up = is_ours || self.abandoned.is_some();
         if self.past.contains(&first_open) || (has_ended && !is_taken_up) {
-            return Meaning::default();
+            return TaskPlan::default();
         }
         let name = if has_ended { first_open.clone() } else { mark.clone() };
         // Its close was missed, and so was its final content.
@@ -135,7 +136,7 @@ impl Record {
             patient: context.person().map(Into::into),
         };
         let Opening { name, at, version, .. } = self.open.get_or_insert_with(new).clone();
-        Meaning { cause: Some(name), at: Some(at), version, ended }
+        TaskPlan { cause: Some(name), at: Some(at), version, ended }
     }
 
     fn end(&mut self) -> Option<Name> {

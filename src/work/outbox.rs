@@ -20,9 +20,9 @@ use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 
 use super::{
     Name, Queue, Task, Work,
-    groups::Known,
-    openings::{Meaning, name_by_version, name_of},
-    sweeping::Loss,
+    census::Loss,
+    groups::KnownGroups,
+    openings::{TaskPlan, name_by_version, name_of},
 };
 use crate::{
     hub::{Observer, Outcome, SessionHandle, SessionKey},
@@ -32,7 +32,7 @@ use crate::{
 
 const TICK: Duration = Duration::from_secs(1);
 /// The time of a milestone that is only for new queues.
-const FILLING: SystemTime = SystemTime::UNIX_EPOCH;
+const FOR_NEW_QUEUES: SystemTime = SystemTime::UNIX_EPOCH;
 const AT_ONCE: usize = 32;
 /// A bridge that lacks some of the final content gives the others this long to store all of it.
 const HEAD_START: Duration = Duration::from_secs(1);
@@ -63,7 +63,7 @@ struct SessionOutbox {
 struct Pending {
     milestone: Milestone,
     noted: Instant,
-    meaning: Option<Meaning>,
+    plan: Option<TaskPlan>,
     /// The queues that it has been taken to.
     served: Vec<Name>,
 }
@@ -82,7 +82,7 @@ impl Observer for Work {
                 continue;
             }
             self.outbox.bytes.fetch_add(milestone.context.size(), Relaxed);
-            let pending = Pending { milestone, noted: Instant::now(), meaning: None, served: Vec::new() };
+            let pending = Pending { milestone, noted: Instant::now(), plan: None, served: Vec::new() };
             self.outbox.sessions.entry(key).or_default().pending.push_back(pending);
         }
         if is_upstream {
@@ -150,13 +150,13 @@ impl Work {
     /// Gives the queues that are not filled a task for each context that is open.
     pub(super) async fn fill_new_queues(&self) -> Result<(), Error> {
         let sessions = self.hub.sessions();
-        sessions.iter().for_each(|handle| handle.note_open_contexts(FILLING));
+        sessions.iter().for_each(|handle| handle.note_open_contexts(FOR_NEW_QUEUES));
         let known = self.read_groups().await?;
         let keys: Vec<_> = sessions.iter().map(|it| it.address.key).collect();
         stream::iter(keys).map(Ok).try_for_each_concurrent(AT_ONCE, |key| self.store_tasks(key, &known)).await
     }
 
-    async fn store_tasks(&self, key: SessionKey, known: &Known) -> Result<(), Error> {
+    async fn store_tasks(&self, key: SessionKey, known: &KnownGroups) -> Result<(), Error> {
         let Some(turn) = self.outbox.sessions.get(&key).map(|it| it.turn.clone()) else { return Ok(()) };
         let _turn = turn.lock().await;
         let session = || self.outbox.sessions.get_mut(&key).filter(|it| Arc::ptr_eq(&it.turn, &turn));
@@ -193,9 +193,9 @@ impl Work {
         if unserved.is_empty() {
             return Ok(true);
         }
-        let meaning = match &pending.meaning {
-            Some(meaning) => meaning,
-            None => pending.meaning.insert(self.meaning_of(&pending.milestone).await?),
+        let plan = match &pending.plan {
+            Some(plan) => plan,
+            None => pending.plan.insert(self.plan_for(&pending.milestone).await?),
         };
         let is_incomplete = *kind != MilestoneKind::Opened && context.unseen != Unseen::Nothing;
         if is_incomplete
@@ -207,7 +207,7 @@ impl Work {
         }
         let mut outcome = Ok(true);
         for queue in unserved {
-            match self.serve_queue(queue, &pending.milestone, meaning).await {
+            match self.serve_queue(queue, &pending.milestone, plan).await {
                 Ok(()) => {}
                 // Waiting for room would hold up the session.
                 Err(error) if error.reason == Reason::LimitReached => self.count_loss(&queue.group, Loss::Room),
@@ -221,20 +221,20 @@ impl Work {
         outcome
     }
 
-    async fn serve_queue(&self, queue: &Queue, milestone: &Milestone, meaning: &Meaning) -> Result<(), Error> {
+    async fn serve_queue(&self, queue: &Queue, milestone: &Milestone, plan: &TaskPlan) -> Result<(), Error> {
         let Milestone { kind, context, at, .. } = milestone;
-        if let Some(ended) = meaning.ended.as_ref().filter(|_| queue.takes(MilestoneKind::Opened, &context.anchor)) {
+        if let Some(ended) = plan.ended.as_ref().filter(|_| queue.takes(MilestoneKind::Opened, &context.anchor)) {
             self.end_task(queue, &Task::name_for(&queue.group, MilestoneKind::Opened, ended), Loss::Ended).await?;
         }
-        if queue.takes(*kind, &context.anchor) && !(*at == FILLING && queue.is_filled) {
-            self.push(queue, milestone, meaning).await?;
+        if queue.takes(*kind, &context.anchor) && !(*at == FOR_NEW_QUEUES && queue.is_filled) {
+            self.push(queue, milestone, plan).await?;
         }
         Ok(())
     }
 
-    async fn meaning_of(&self, milestone: &Milestone) -> Result<Meaning, Error> {
+    async fn plan_for(&self, milestone: &Milestone) -> Result<TaskPlan, Error> {
         if !self.hub.settings().is_upstream {
-            return Ok(Meaning::on_our_hub(milestone));
+            return Ok(TaskPlan::on_our_hub(milestone));
         }
         let (topic, anchor) = (&milestone.context.opened().topic, &milestone.context.anchor);
         self.edit_record(topic, anchor, |record| record.note(milestone, SystemTime::now())).await
@@ -244,14 +244,15 @@ impl Work {
         &self,
         queue: &Queue,
         Milestone { kind, context, close, .. }: &Milestone,
-        meaning: &Meaning,
+        plan: &TaskPlan,
     ) -> Result<(), Error> {
-        let (Some(cause), Some(at), now) = (&meaning.cause, meaning.at, SystemTime::now()) else { return Ok(()) };
+        let (Some(cause), Some(at), now) = (&plan.cause, plan.at, SystemTime::now()) else { return Ok(()) };
         let name = Task::name_for(&queue.group, *kind, cause);
         // Looking first only spares the queue: a task that has ended is offered to nobody.
         let is_likely_news = now < at + TICK / 20;
-        let has_ended = async || Ok::<_, Error>(self.state_of(&name).await?.0.is_some_and(|it| it.stage.is_final()));
-        if !queue.is_in_time(*kind, at, now, self.settings.retention) || (!is_likely_news && has_ended().await?) {
+        if !queue.is_in_time(*kind, at, now, self.settings.retention)
+            || (!is_likely_news && self.has_ended(&name).await?)
+        {
             return Ok(());
         }
         let opened = (*kind == MilestoneKind::Opened).then(|| context.first_opened());
@@ -262,7 +263,7 @@ impl Work {
             topic: context.opened().topic.clone(),
             anchor: context.anchor.clone(),
             opening: cause.clone(),
-            version: meaning.version.clone(),
+            version: plan.version.clone(),
             foreseen_at: None,
             traceparent: close.as_ref().or(opened).and_then(|it| it.traceparent.clone()),
         };

@@ -28,6 +28,13 @@ pub struct Stats {
     pub oldest: Option<SystemTime>,
 }
 
+impl Stats {
+    /// Of the oldest task.
+    pub fn age(&self) -> Duration {
+        self.oldest.and_then(|it| it.elapsed().ok()).unwrap_or_default()
+    }
+}
+
 pub trait Store: Send + Sync {
     /// Whether other processes use it too.
     fn is_shared(&self) -> bool;

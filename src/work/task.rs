@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::{
     fhir::Reference,
-    protocol::{Error, EventName, Fingerprint, Reason, Verb},
+    protocol::{Error, EventName, Fingerprint, Reason},
     session::{Context, MilestoneKind},
 };
 
@@ -64,8 +64,7 @@ impl Task {
 
     /// The event that a group names to get it.
     pub fn event(&self) -> EventName {
-        let verb = if self.kind == MilestoneKind::Opened { Verb::Open } else { Verb::Close };
-        EventName::parse(&format!("{}-{}", self.anchor.type_name(), verb.name()))
+        EventName::parse(&format!("{}-{}", self.anchor.type_name(), self.kind.verb().name()))
     }
 
     /// An estimate of the memory that it takes, with the final content that it may have.
@@ -110,7 +109,7 @@ pub fn unknown_task() -> Error {
     )
 }
 
-/// A task that has no stage is waiting, or is with a worker.
+/// A task that has no stage is waiting, or is with a worker. It is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {

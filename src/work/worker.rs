@@ -7,7 +7,7 @@ use std::{
 
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{Interest, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, ledger::Signal, shutting_down};
+use super::{GroupEvents, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, shutting_down, signals::Signal};
 use crate::{
     delivery::Link,
     hub::{Watch, new_id},
@@ -17,8 +17,8 @@ use crate::{
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
-pub struct Terms {
-    pub interest: Interest,
+pub struct WorkerTerms {
+    pub interest: GroupEvents,
     pub max_tasks: usize,
     pub timeout: Duration,
 }
@@ -50,7 +50,7 @@ struct Registration {
 
 impl Work {
     /// If the store is out of reach, the stream says so and starts when it is back.
-    pub async fn serve_worker(self: &Arc<Self>, terms: Terms) -> Result<Offers, Error> {
+    pub async fn serve_worker(self: &Arc<Self>, terms: WorkerTerms) -> Result<Offers, Error> {
         self.hub.require_one_view("Work")?;
         let first = self.register(&terms.interest).await;
         if let Some(error) = first.as_ref().err().filter(|it| it.reason != Reason::HubUnavailable) {
@@ -71,7 +71,7 @@ impl Work {
     /// Returns the error that trying again does not cure.
     async fn keep_offering(
         self: &Arc<Self>,
-        terms: &Terms,
+        terms: &WorkerTerms,
         mut registered: Result<Registration, Error>,
         sender: &mpsc::Sender<Offer>,
     ) -> Error {
@@ -125,7 +125,7 @@ impl Work {
         }
     }
 
-    async fn register(self: &Arc<Self>, interest: &Interest) -> Result<Registration, Error> {
+    async fn register(self: &Arc<Self>, interest: &GroupEvents) -> Result<Registration, Error> {
         self.store.check_access().await?;
         let watch = self.hub.watch().await?;
         let queues = self.create_queues(interest).await?;
@@ -146,7 +146,7 @@ impl Work {
     }
 
     /// A queue is made before it is listed, so that one that cannot be made holds up nobody.
-    async fn create_queues(&self, interest: &Interest) -> Result<Vec<Queue>, Error> {
+    async fn create_queues(&self, interest: &GroupEvents) -> Result<Vec<Queue>, Error> {
         let unique = new_id();
         let ask = |groups: &mut Groups| {
             groups.ask(interest, SystemTime::now(), &unique, self.settings.max_groups)?;

@@ -38,9 +38,8 @@ pub struct Message {
     pub payload: Bytes,
 }
 
-pub enum Written {
+enum Written {
     At(Sequence),
-    /// The subject's last message is another than was expected.
     Conflict,
     NoStream,
 }
@@ -103,7 +102,25 @@ impl Api {
         Ok(Some(Message { subject: message.subject, sequence: message.seq, payload }))
     }
 
-    pub async fn write(&self, subject: &str, headers: HeaderMap, payload: Bytes) -> Result<Written, Error> {
+    /// `None` says that the subject's last message is another than `headers` expect. `stream` is made if need be.
+    pub async fn write(
+        &self,
+        subject: &str,
+        headers: HeaderMap,
+        payload: Bytes,
+        stream: impl Fn() -> Config,
+    ) -> Result<Option<Sequence>, Error> {
+        for _ in 0..2 {
+            match self.try_write(subject, &headers, &payload).await? {
+                Written::At(sequence) => return Ok(Some(sequence)),
+                Written::Conflict => return Ok(None),
+                Written::NoStream => self.create_stream(stream()).await?,
+            }
+        }
+        Err(failed("a stream of the work groups has no leader"))
+    }
+
+    async fn try_write(&self, subject: &str, headers: &HeaderMap, payload: &Bytes) -> Result<Written, Error> {
         let mut pieces = 4_usize;
         for _ in 0..100 {
             let request = Request::new().headers(headers.clone()).payload(payload.clone());

@@ -9,18 +9,17 @@ mod stored;
 
 use std::{sync::Arc, time::Duration};
 
-use api::{Api, Written};
+use api::Api;
 use async_nats::{HeaderMap, header, jetstream::stream::Config};
 use bytes::Bytes;
 use futures_util::{StreamExt, future::BoxFuture, stream::BoxStream};
 use queue::NatsQueue;
 use serde_json::json;
 
-use super::{client::Nats, store::failed};
+use super::client::Nats;
 use crate::{
     fhir::Systems,
     hub::Outcome,
-    protocol::Error,
     session::Context,
     work::{Claim, Entry, Name, Queue, Revision, Stats, Store, Task},
 };
@@ -60,18 +59,16 @@ impl NatsStore {
         NatsQueue::new(self.api.clone(), name.clone(), self.systems.clone(), self.retention)
     }
 
-    async fn create_ledger(&self) -> Result<(), Error> {
-        self.api
-            .create_stream(Config {
-                name: self.ledger(),
-                description: Some("FHIRcast work groups".into()),
-                subjects: vec![format!("{}.ledger.>", self.prefix())],
-                max_messages_per_subject: 1,
-                allow_message_ttl: true,
-                discard: async_nats::jetstream::stream::DiscardPolicy::New,
-                ..Config::default()
-            })
-            .await
+    fn ledger_config(&self) -> Config {
+        Config {
+            name: self.ledger(),
+            description: Some("FHIRcast work groups".into()),
+            subjects: vec![format!("{}.ledger.>", self.prefix())],
+            max_messages_per_subject: 1,
+            allow_message_ttl: true,
+            discard: async_nats::jetstream::stream::DiscardPolicy::New,
+            ..Config::default()
+        }
     }
 }
 
@@ -111,16 +108,7 @@ impl Store for NatsStore {
         let mut headers = HeaderMap::new();
         headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, expected.to_string());
         keep.inspect(|it| headers.insert(header::NATS_MESSAGE_TTL, (it.as_secs() + 1).to_string()));
-        Box::pin(async move {
-            for _ in 0..2 {
-                match self.api.write(&self.subject_of(key), headers.clone(), value.clone()).await? {
-                    Written::At(revision) => return Ok(Some(revision)),
-                    Written::Conflict => return Ok(None),
-                    Written::NoStream => self.create_ledger().await?,
-                }
-            }
-            Err(failed("the ledger has no leader"))
-        })
+        Box::pin(async move { self.api.write(&self.subject_of(key), headers, value, || self.ledger_config()).await })
     }
 
     fn written_since<'a>(&'a self, kind: &'a str, mut revision: Revision) -> Outcome<'a, Vec<Entry>> {

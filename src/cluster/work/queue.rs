@@ -14,7 +14,7 @@ use serde::{Deserialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{
-    api::{Api, Written},
+    api::Api,
     stored::{Place, StoredTask, read_content, write_content},
 };
 use crate::{
@@ -47,7 +47,7 @@ impl NatsQueue {
     }
 
     pub async fn create(&self, queue: &Queue) -> Result<(), Error> {
-        self.create_stream(queue).await?;
+        self.api.create_stream(self.config(queue)).await?;
         let config = pull::Config {
             durable_name: Some(CONSUMER.into()),
             filter_subject: self.subject("*", "task"),
@@ -70,12 +70,15 @@ impl NatsQueue {
 
     pub async fn push(&self, queue: &Queue, task: &Task, content: Option<&Context>) -> Result<(), Error> {
         let (part_size, mut parts) = (part_size_of(self.api.client().await?), Vec::new());
+        let write = async |subject: String, headers, bytes| {
+            self.api.write(&subject, headers, bytes, || self.config(queue)).await
+        };
         let content = match content.map(write_content).transpose()? {
             Some(_) if self.find(&task.name).await?.is_some() => return Ok(()),
             Some(json) if json.text().len() > MAX_INLINE.min(part_size / 2) => {
                 for part in json.text().as_bytes().chunks(part_size) {
                     let subject = self.subject(task.name.as_str(), "part");
-                    parts.extend(self.write(queue, &subject, HeaderMap::new(), Bytes::copy_from_slice(part)).await?);
+                    parts.extend(write(subject, HeaderMap::new(), Bytes::copy_from_slice(part)).await?);
                 }
                 Some(Place::Parts(parts.clone()))
             }
@@ -84,7 +87,7 @@ impl NatsQueue {
         let mut only_one = HeaderMap::new();
         only_one.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, "0");
         let message = StoredTask { task: task.clone(), content }.write()?.into();
-        if self.write(queue, &self.subject(task.name.as_str(), "task"), only_one, message).await?.is_none() {
+        if write(self.subject(task.name.as_str(), "task"), only_one, message).await?.is_none() {
             for part in parts {
                 self.api.delete(&self.stream, part).await?;
             }
@@ -140,8 +143,8 @@ impl NatsQueue {
         Ok(Stats { tasks, bytes: state.bytes, oldest: Some(state.first_timestamp.into()) })
     }
 
-    async fn create_stream(&self, Queue { group, event, .. }: &Queue) -> Result<(), Error> {
-        let config = Config {
+    fn config(&self, Queue { group, event, .. }: &Queue) -> Config {
+        Config {
             name: self.stream.clone(),
             description: Some(format!("The {event} tasks of the group {group}")),
             subjects: vec![self.subject("*", "*")],
@@ -150,27 +153,7 @@ impl NatsQueue {
             // For when no sidecar is left to drop them.
             max_age: 2 * self.retention + Duration::from_secs(120),
             ..Config::default()
-        };
-        self.api.create_stream(config).await
-    }
-
-    /// `None` says that the subject has a message already.
-    async fn write(
-        &self,
-        queue: &Queue,
-        subject: &str,
-        headers: HeaderMap,
-        payload: Bytes,
-    ) -> Result<Option<Sequence>, Error> {
-        for _ in 0..2 {
-            match self.api.write(subject, headers.clone(), payload.clone()).await? {
-                Written::At(sequence) => return Ok(Some(sequence)),
-                Written::Conflict => return Ok(None),
-                // Its group is registered before it is made.
-                Written::NoStream => self.create_stream(queue).await?,
-            }
         }
-        Err(failed("a queue has no leader"))
     }
 
     fn subject(&self, task: &str, kind: &str) -> String {

@@ -9,8 +9,9 @@ use hyper_util::rt::TokioIo;
 use tokio_websockets::{CloseCode, Limits, Message, ServerBuilder, WebSocketStream};
 
 use crate::{
+    budget::Budget,
     net::{BodyReader, Stream},
-    telemetry::{Budget, GaugeShare},
+    telemetry::GaugeShare,
 };
 
 /// Each ping queues a pong, so a peer that pings and never reads would take ever more memory.

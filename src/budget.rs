@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{GaugeShare, Metrics};
-use crate::protocol::{Error, Reason};
+use crate::{
+    protocol::{Error, Reason},
+    telemetry::{GaugeShare, Metrics},
+};
 
 /// The gauges of the four kinds of memory are its ledger.
 #[derive(Clone)]
