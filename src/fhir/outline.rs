@@ -97,7 +97,9 @@ impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
     }
 
     fn around(text: &'a str, known: &'a [(&'a str, &'a [Span])]) -> Option<(Self, u64)> {
-        let spans = u32::try_from(text.len()).ok().map(|_| Vec::with_capacity((text.len() / 32).min(256)));
+        // Room that is never written to takes no memory, whereas growing leaves copies behind.
+        let room = if text.len() < 64 << 10 { (text.len() / 32).min(256) } else { max_spans(text) };
+        let spans = u32::try_from(text.len()).ok().map(|_| Vec::with_capacity(room));
         let mut pass = Self { text, at: 0, shape: Shape::default(), spans, known };
         let digest = pass.value(1)?;
         pass.peek().is_none().then_some((pass, digest))
@@ -206,7 +208,7 @@ impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
 
     /// Returns the new span's index.
     fn begin_span(&mut self) -> usize {
-        self.spans.take_if(|it| it.len() > 1024 + self.text.len() / size_of::<Span>());
+        self.spans.take_if(|it| it.len() >= max_spans(self.text));
         self.spans.as_mut().map_or(0, |spans| {
             spans.push(Span::default());
             spans.len() - 1
@@ -220,6 +222,10 @@ impl<'a, const DIGESTS: bool> Pass<'a, DIGESTS> {
     fn kept(digest: u64) -> Option<std::num::NonZero<u64>> {
         digest.try_into().ok().filter(|_| DIGESTS)
     }
+}
+
+fn max_spans(text: &str) -> usize {
+    1024 + text.len() / size_of::<Span>()
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ async fn grpcurl_and_buf_need_nothing_but_reflection() {
     let address = &hub.nodes[0].grpc;
     let described =
         output_of(Command::new("grpcurl").args(["-plaintext", address, "describe", "fhircast.v1.SessionService"]));
-    assert!(described.contains("// Applies all of the changes or none."), "{described}");
+    assert!(described.contains("// Adds, replaces and deletes content"), "{described}");
     assert!(
         output_of(Command::new("grpcurl").args(["-plaintext", address, "grpc.health.v1.Health/Check"]))
             .contains("SERVING")

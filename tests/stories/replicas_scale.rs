@@ -75,10 +75,32 @@ async fn many_receipts_for_a_close_take_few_records() {
     replica.process.signal("STOP");
     join_all(apps.iter_mut().map(|app| app.send(&answer))).await;
     replica.process.signal("CONT");
-    eventually(async || replica.metric("pending_acknowledgements").await == 0.0).await;
-    client.publish(&open_patient("p2")).await;
+    let receipts =
+        async || nats.messages().await.iter().map(|(_, it)| it.matches(r#""confirmed""#).count()).sum::<usize>();
+    eventually(async || receipts().await == 60).await;
     let records = nats.info().await.state.last_sequence - before;
-    assert!((3..15).contains(&records), "{records}");
+    assert!((2..8).contains(&records), "{records}");
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_receipt_that_still_waits_counts_for_the_next_socket() {
+    let nats = Nats::start(1, "").await;
+    let replica = nats.replica(&[]).await;
+    let client = replica.client();
+    let endpoint = client.subscribe(&[("hub.events", "Patient-open,Patient-close")]).await;
+    let mut first = client.connect(&endpoint).await;
+    client.publish(&open_patient("p1")).await;
+    client.publish(&close_patient("p1")).await;
+    for expected in ["Patient-open p1", "Patient-close p1"] {
+        let event = first.next().await;
+        assert_eq!(headline(&event), expected);
+        first.send(&json!({"id": event["id"], "status": 200})).await;
+    }
+    eventually(async || replica.metric("pending_acknowledgements").await == 0.0).await;
+    let mut second = client.connect(&endpoint).await;
+    client.publish(&open_patient("p2")).await;
+    assert_eq!(headline(&second.next().await), "Patient-open p2");
 }
 
 #[tokio::test]
