@@ -1,6 +1,9 @@
 //! FHIRcast applications, as lean as they can be: they share the machine with the server.
 
-use std::time::Duration;
+use std::{
+    io::{Read, Write},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
@@ -61,6 +64,28 @@ impl Connection {
         let request = request.header("host", self.url.authority()).body(body.into()).unwrap();
         let (head, body) = self.sender.send_request(request).await.unwrap().into_parts();
         (head.status, String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into())
+    }
+}
+
+/// It holds the load generator's thread, so the time of a request has no reading of its deliveries in it.
+pub struct BlockingConnection(std::net::TcpStream, Url);
+
+impl BlockingConnection {
+    pub fn to(url: &str) -> Self {
+        let url = Url::parse(url).unwrap();
+        Self(std::net::TcpStream::connect(url.authority()).unwrap(), url)
+    }
+
+    pub fn publish(&mut self, event: &str) {
+        let (Self(stream, url), length, mut reply) = (self, event.len(), [0; 1024]);
+        let request = format!(
+            "POST {} HTTP/1.1\r\nhost: {}\r\ncontent-length: {length}\r\n\r\n{event}",
+            url.path(),
+            url.authority()
+        );
+        stream.write_all(request.as_bytes()).unwrap();
+        let read = stream.read(&mut reply).unwrap();
+        assert!(reply.starts_with(b"HTTP/1.1 202") && reply[..read].ends_with(b"\r\n\r\n"));
     }
 }
 

@@ -6,7 +6,7 @@ use fhircast_sidecar::api::{self, subscribe_request::Target};
 use futures_util::{StreamExt, future::join_all};
 
 use crate::{
-    apps::Connection,
+    apps::{BlockingConnection, Connection},
     events,
     jetstream::Nats,
     load::{Load, Session},
@@ -63,8 +63,8 @@ pub async fn idle_messages(sessions: usize) -> f64 {
     let stream = services::connect(&replica.grpc).await.subscribe(request).await.unwrap().into_inner();
     let reading = tokio::spawn(stream.count());
     fill(&replica, sessions).await;
-    // A session is read once more, a moment after it is first followed.
-    tokio::time::sleep(Duration::from_secs(2)).await;
+    // Each session is read once more, and the stream's filler is brought up to size.
+    tokio::time::sleep(Duration::from_secs(12)).await;
     let all = async_nats::connect(&nats.address).await.unwrap().subscribe(">").await.unwrap();
     let count = all.take_until(tokio::time::sleep(TIME)).count().await;
     reading.abort();
@@ -77,9 +77,10 @@ pub async fn open_after_receipts(sockets: usize) -> f64 {
     let replica = nats.replica(&[]).await;
     let (mut hub, mut session, mut times) = (Connection::to(&replica.url).await, Session::new(), Vec::new());
     session.add_sockets(&mut hub, sockets).await;
-    for turn in 0..21 {
-        let start = Instant::now();
-        session.publish(&mut hub, start).await;
+    let mut publisher = BlockingConnection::to(&replica.url);
+    for turn in 0..61 {
+        let (event, start) = (events::open_or_close(&session.topic, turn, Instant::now()), Instant::now());
+        publisher.publish(&event);
         times.extend((turn % 2 == 0).then(|| start.elapsed()));
         session.until_delivered(&mut Vec::new()).await;
     }

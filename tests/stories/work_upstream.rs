@@ -152,7 +152,7 @@ async fn a_close_that_is_heard_as_the_link_fails_still_gives_its_task() {
 #[ignore = "needs nats-server, which scripts/test installs"]
 async fn a_task_is_unknown_to_any_hub_but_its_own() {
     let (ris, ehr, nats, files) = (Hub::start(&[]), Hub::start(&[]), Nats::start(1, "").await, Files::new());
-    let config = files.write("config.toml", &format!("[upstreams.ris]\nurl = {:?}", ris.url()));
+    let config = files.write("config.toml", format!("[upstreams.ris]\nurl = {:?}", ris.url()));
     let bridge = Sidecar::start(&["--upstream", ehr.url(), "--config", &config, "--nats-url", &nats.url()]);
     let service = Service { hub: "ris".into(), ..bridge.service() };
     let mut worker = service.worker(group("ai", OPENS)).await;

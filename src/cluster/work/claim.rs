@@ -49,9 +49,9 @@ async fn pull(
         let message = tokio::time::timeout(PULL_TIME + REQUEST_TIMEOUT / 3, replies.next()).await;
         let message = message.ok().flatten().ok_or_else(|| failed("a queue does not answer"))?;
         // Nothing else is on its way.
-        replies.messages.take_if(|_| queues.len() == 1);
+        let inbox = replies.messages.take_if(|_| queues.len() == 1);
         match message.status {
-            None | Some(StatusCode::OK) => return Ok(NatsClaim::of(message, queues).map(|it| Box::new(it) as _)),
+            None | Some(StatusCode::OK) => return Ok(NatsClaim::of(message, queues, inbox).map(|it| Box::new(it) as _)),
             Some(StatusCode::NOT_FOUND | StatusCode::TIMEOUT) => {}
             Some(status) => return Err(failed(format!("a queue answers {status}"))),
         }
@@ -93,11 +93,13 @@ struct NatsClaim {
     stored: StoredTask,
     attempt: u32,
     reply: Subject,
+    /// Dropping it writes to NATS, which must not come before the task has gone out to its worker.
+    _inbox: Option<Subscriber>,
 }
 
 impl NatsClaim {
     /// One that cannot be read may be a later release's, so it is left to come again.
-    fn of(message: Message, queues: &[NatsQueue]) -> Option<Self> {
+    fn of(message: Message, queues: &[NatsQueue], inbox: Option<Subscriber>) -> Option<Self> {
         let reply = message.reply?;
         // The subject to answer on has the stream, the consumer and the count of deliveries in a row.
         let mut tokens = reply.split('.').skip_while(|token| queues.iter().all(|it| it.stream != *token));
@@ -106,7 +108,7 @@ impl NatsClaim {
         let attempt = tokens.nth(1)?.parse().ok()?;
         let stored =
             StoredTask::read(&message.payload).inspect_err(|error| tracing::warn!(error.message, "a task is skipped"));
-        Some(Self { queue, stored: stored.ok()?, attempt, reply })
+        Some(Self { queue, stored: stored.ok()?, attempt, reply, _inbox: inbox })
     }
 
     async fn answer(&self, words: String) {
