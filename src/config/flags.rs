@@ -168,7 +168,7 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn may_be_shown_tokens(&self) -> bool {
+    pub fn checks_tokens(&self) -> bool {
         self.jwks_url.is_some() || self.jwks_file.is_some()
     }
 }

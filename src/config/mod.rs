@@ -133,7 +133,7 @@ impl Settings {
         let Flags { listeners, behaviour, access, limits, operation, .. } = flags;
         let tokens = tokens(access, operation.proxy(), problems);
         let serves_a_hub = flags.upstream.upstream.is_none();
-        if serves_a_hub && !listeners.http_addr.is_local() && !access.may_be_shown_tokens() && !access.allow_anonymous {
+        if serves_a_hub && !listeners.http_addr.is_local() && !access.checks_tokens() && !access.allow_anonymous {
             problems.add(
                 "--http-addr",
                 "reaches beyond loopback; set --jwks-url or --jwks-file, or else --allow-anonymous",
@@ -145,7 +145,7 @@ impl Settings {
                 "reaches beyond loopback; set --grpc-client-ca or --grpc-tokens, or else --allow-anonymous-grpc";
             problems.add("--grpc-addr", problem);
         }
-        if access.grpc_tokens && !access.may_be_shown_tokens() {
+        if access.grpc_tokens && !access.checks_tokens() {
             problems.add("--grpc-tokens", "needs --jwks-url or --jwks-file");
         }
         if listeners.inspector_addr.as_ref().is_some_and(|it| !it.is_local()) {
@@ -242,7 +242,7 @@ fn hub(Flags { behaviour, limits, nats, .. }: &Flags) -> HubSettings {
 
 fn tokens(access: &flags::Access, proxy: Option<Proxy>, problems: &mut Problems) -> Option<TokenSettings> {
     for (flag, value) in [("--jwt-issuer", &access.jwt_issuer), ("--jwt-audience", &access.jwt_audience)] {
-        match (value.is_some(), access.may_be_shown_tokens()) {
+        match (value.is_some(), access.checks_tokens()) {
             (false, true) => problems.add(flag, "is required with --jwks-url or --jwks-file"),
             (true, false) => problems.add(flag, "has no effect without --jwks-url or --jwks-file"),
             _ => {}

@@ -56,7 +56,7 @@ impl Session {
     pub fn completed(&self, request: &Request) -> Result<Event, Error> {
         match (request.event.action(), request.origin) {
             (Action::Close(anchor), Origin::Grpc) => {
-                request.event.with_context(self.require_open(anchor, request.origin)?.opened().context().clone())
+                request.event.with_context(self.require_open(anchor, request.origin)?.latest_open.whole_context())
             }
             _ => Ok(request.event.clone()),
         }

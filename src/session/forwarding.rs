@@ -45,11 +45,17 @@ impl Session {
             Action::Close(_) if hub.is_unsupported => now.current.is_none() || now == *then,
             Action::Close(_) => now.opening.is_none() || now.opening == then.opening,
             Action::Notify if event.name.switches_context() => now.current.is_none() || now == *then,
-            Action::Update(anchor, _) if !hub.takes_updates && !self.is_on_a_hub_of_our_kind() => self
-                .context(anchor)
-                .zip(self.current())
-                .is_none_or(|(its, current)| !its.is_another_patients_than(current)),
-            _ => true,
+            // It would check again.
+            _ if self.is_on_a_hub_of_our_kind() => true,
+            Action::Update(..) if hub.takes_updates && !hub.is_unsupported => true,
+            Action::Update(anchor, _) | Action::Select(anchor, _) => self.current().is_none_or(|current| {
+                let may_be_suspended = matches!(event.action(), Action::Update(..)) && !hub.is_unsupported;
+                match then.opening.as_ref().and_then(|(_, patient)| patient.as_ref()) {
+                    Some(patient) if current.is_about_another_than()(patient) => false,
+                    patient => current.anchor == *anchor || (may_be_suspended && patient.is_some()),
+                }
+            }),
+            Action::Notify => true,
         }
     }
 
@@ -83,7 +89,12 @@ impl Session {
                     event.version =
                         if context.unseen == Unseen::Updates { event.version } else { context.version.clone() };
                 }
-                None => self.check_unseen(anchor, request, hub.is_unsupported)?,
+                None => {
+                    self.check_unseen(anchor, request, hub.is_unsupported)?;
+                    if !hub.takes_updates && !self.is_on_a_hub_of_our_kind() && self.was_another_patients(anchor) {
+                        return Err(Error::not_current(request.origin, "another patient's context is current"));
+                    }
+                }
             },
             Action::Select(anchor, _) => match self.context(anchor) {
                 Some(context) => self.check_select(context, request)?,
@@ -106,6 +117,12 @@ impl Session {
         self.context(anchor)
             .filter(|_| !request.merge && marks_of(version).is_some())
             .is_some_and(|context| context.revisions.has_gap_since(context.revisions.revision_of(version).unwrap_or(0)))
+    }
+
+    /// Whether a context that the bridge has lost sight of was about another patient than the current one.
+    fn was_another_patients(&self, anchor: &Reference) -> bool {
+        let patient = self.hearsay.as_ref().and_then(|it| it.patient_of(anchor));
+        self.current().zip(patient).is_some_and(|(current, patient)| current.is_about_another_than()(patient))
     }
 
     /// For an anchor that is not in the copy. It may have been suspended before the bridge joined.

@@ -74,6 +74,10 @@ impl Hearsay {
         self.last_of(anchor).is_some_and(|it| it.fate != Fate::Unknown && it.is_latest_news)
     }
 
+    pub fn patient_of(&self, anchor: &Reference) -> Option<&Person> {
+        self.last_of(anchor)?.patient.as_deref()
+    }
+
     pub fn is_of_an_ended_opening(&self, version: &str) -> bool {
         self.former.iter().any(|it| it.fate != Fate::Unknown && it.revisions.revision_of(version).is_some())
     }

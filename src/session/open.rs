@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    fhir::{Person, Resource, ResourceType, Systems, array},
+    fhir::{Person, RawJson, Resource, ResourceType, Systems, array},
     protocol::{Action, Entry, Event, EventFilter, EventName, Fingerprint, Verb},
 };
 
@@ -45,6 +45,14 @@ impl Open {
     pub fn entry_for(&self, resource_type: ResourceType) -> Option<&Entry> {
         let earlier = || self.earlier_patient.as_ref().filter(|_| resource_type == ResourceType::PATIENT);
         self.event.entry_for(resource_type).or_else(earlier)
+    }
+
+    /// Its context array, with the patient that it may have left out.
+    pub fn whole_context(&self) -> RawJson {
+        match &self.earlier_patient {
+            Some(patient) => array(self.event.entries().iter().chain([patient]).map(|it| it.json.clone())),
+            None => self.event.context().clone(),
+        }
     }
 
     /// `None` for `Home-open`.

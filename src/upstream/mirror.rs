@@ -78,7 +78,14 @@ impl Mirror {
         while !is_stale && let Some(notice) = earlier.pop_front() {
             match self.pass_on(notice) {
                 Ok(doubt) => is_only_opened &= doubt != Some(Cause::Doubt),
-                Err(unfit) if matches!(*unfit, Notice::Unreadable { name: None, .. }) => is_only_opened = false,
+                Err(unfit) if matches!(*unfit, Notice::Unreadable { name: None, .. }) => {
+                    is_only_opened = false;
+                    // It may have been an update.
+                    self.subscription.handle.replace(|session| {
+                        session.doubt_versions();
+                        false
+                    });
+                }
                 Err(unfit) => {
                     is_stale = true;
                     earlier.push_front(*unfit);
@@ -130,15 +137,14 @@ impl Mirror {
     /// For what arrived just before the link was lost. A close among it still gives its task, and a call gets its echo.
     /// Streams are told nothing, since they get a snapshot when the link is back.
     pub fn salvage(&mut self, inbox: VecDeque<Notice>) {
-        let mut outcomes = Vec::new();
-        if self.subscription.connection().is_some() {
-            self.subscription.handle.clone().replace(|session| {
-                outcomes.extend(inbox.into_iter().filter_map(|notice| self.fold(notice, session)));
-                false
-            });
-        } else {
-            outcomes.extend(events(&inbox).filter_map(|event| self.subscription.echoes.recognise(event.clone()).1));
-        }
+        let (was_live, mut outcomes) = (self.subscription.connection().is_some(), Vec::new());
+        self.subscription.handle.clone().replace(|session| {
+            if !was_live && !inbox.is_empty() {
+                session.forget_contexts(SystemTime::now());
+            }
+            outcomes.extend(inbox.into_iter().filter_map(|notice| self.fold(notice, session)));
+            false
+        });
         outcomes.into_iter().for_each(give);
     }
 

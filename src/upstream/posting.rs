@@ -44,7 +44,7 @@ impl Call<'_> {
         loop {
             let connection = self.until_back().await?;
             let is_repeat = self.posting.posts.load(Relaxed) > 0;
-            if is_repeat && self.posting.event.name.switches_context() {
+            if is_repeat {
                 let _ = self.subscription.catch_up().await;
             }
             if let Some(outcome) = self.outcome() {

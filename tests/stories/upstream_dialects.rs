@@ -369,13 +369,27 @@ async fn a_close_or_an_open_is_not_posted_again_once_the_user_has_moved_on() {
 }
 
 #[tokio::test]
-async fn an_update_is_not_posted_again_while_another_patient_is_current() {
-    let failing_and_moving_on: OnPublish = Box::new(|script, _| {
-        script.send(&open_report("r2", "p2"));
-        Some(503)
-    });
-    let hub = ScriptedHub::start(Script { on_publish: Some(failing_and_moving_on), ..with_report("v1", &[]) }).await;
-    let bridge = hub.bridge(&[]);
-    bridge.service().measure("v1", "o1").await.refused(Code::Unavailable, "HUB_UNAVAILABLE", "moved on");
-    assert_eq!(hub.script().posted.len(), 1);
+async fn no_update_or_select_is_posted_again_while_another_patient_is_current() {
+    for (selects, link_breaks) in [(false, false), (false, true), (true, false)] {
+        let failing_and_moving_on: OnPublish = Box::new(move |script, _| {
+            let open = open_report("r2", "p2");
+            script.context = with(report_context("w1", &[]), "/context", open["event"]["context"].clone()).to_string();
+            if link_breaks {
+                script.sockets.clear()
+            } else {
+                script.send(&open)
+            }
+            Some(503)
+        });
+        let script = Script { on_publish: Some(failing_and_moving_on), ..with_report("v1", &[]) };
+        let hub = ScriptedHub::start(script).await;
+        let bridge = hub.bridge(&[]);
+        let outcome = match selects {
+            true => bridge.service().select(&[]).await.map(drop),
+            false => bridge.service().measure("v1", "o1").await.map(drop),
+        };
+        outcome.refused(Code::Unavailable, "HUB_UNAVAILABLE", "moved on");
+        bridge.service().measure("v1", "o2").await.refused(Code::FailedPrecondition, "CONTEXT_NOT_CURRENT", "patient");
+        assert_eq!(hub.script().posted.len(), 1);
+    }
 }

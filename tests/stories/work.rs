@@ -312,6 +312,8 @@ async fn a_report_that_was_resumed_without_its_patient_still_shows_that_patient(
     hub.publish(&event("DiagnosticReport-open", json!([keyed("report", report("r1"))]))).await;
     let context = service.context(REPORT).await.unwrap().unwrap();
     assert_eq!(context.resources.unwrap().patient.unwrap().id, "p1");
-    hub.publish(&close_report("r1")).await;
+    let mut app = hub.join("DiagnosticReport-close").await;
+    service.close(REPORT).await.unwrap();
+    assert_eq!(keys(&app.next().await), ["report", "patient"]);
     assert_eq!(gist(&worker.task().await), "Closed r1 p1 #1 []");
 }

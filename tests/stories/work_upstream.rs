@@ -133,19 +133,38 @@ async fn a_worker_is_told_while_a_joined_session_is_not_heard() {
 
 #[tokio::test]
 async fn a_close_that_is_heard_as_the_link_fails_still_gives_its_task() {
-    for (prior, is_incomplete) in [("v1", false), ("unseen", true)] {
+    let update = |prior| measured(prior, "v2", "o2");
+    let cases = [
+        (update("v1"), Some(503), "[o1, o2]", false),
+        (update("unseen"), Some(503), "[o1, o2]", true),
+        (json!({"id": "unreadable", "event": {}}), None, "[o1]", true),
+    ];
+    for (frame, status, content, is_incomplete) in cases {
         let context = report_context("v1", &["o1"]).to_string();
         let hub = ScriptedHub::start(Script { context, ..Script::default() }).await;
         let bridge = hub.bridge(&["--upstream-topic", TOPIC]);
         let mut worker = bridge.service().worker(group("archive", CLOSES)).await;
         bridge.service().context(REPORT).await.unwrap();
-        hub.script().context_status = Some(503);
-        hub.script().during_get = vec![measured(prior, "v2", "o2"), close_report("r1")];
-        bridge.service().context("").await.unwrap_err();
+        hub.script().context_status = status;
+        hub.script().during_get = vec![frame, close_report("r1")];
+        assert_eq!(bridge.service().context("").await.is_err(), status.is_some());
         let task = worker.task().await;
-        assert_eq!(gist(&task), "Closed r1 p1 #1 [o1, o2]");
+        assert_eq!(gist(&task), format!("Closed r1 p1 #1 {content}"));
         assert_eq!(task.context.unwrap().content_incomplete, is_incomplete);
     }
+}
+
+#[tokio::test]
+async fn a_close_that_is_heard_while_rejoining_fails_gives_its_task() {
+    let hub = ScriptedHub::start(Script { context: report_context("v1", &[]).to_string(), ..Script::default() }).await;
+    let bridge = hub.bridge(&["--upstream-topic", TOPIC]);
+    let mut worker = bridge.service().worker(group("archive", BOTH)).await;
+    bridge.service().finish(&worker.task().await, vec![]).await.unwrap();
+    hub.script().context_status = Some(503);
+    hub.script().greeting = vec![close_report("r1")];
+    hub.script().sockets.clear();
+    let task = worker.task().await;
+    assert_eq!((task.kind(), task.context.unwrap().content_incomplete), (api::TaskKind::Closed, true));
 }
 
 #[tokio::test]
