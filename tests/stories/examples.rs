@@ -140,5 +140,5 @@ async fn the_typescript_service_measures_every_report() {
 #[tokio::test]
 #[ignore = "needs the example built and nats-server, as scripts/test has them"]
 async fn the_rust_service_measures_every_report() {
-    serves_every_report(&mut built("measure"), false, nodules_in).await;
+    serves_every_report(&mut built("examples/measure"), false, nodules_in).await;
 }

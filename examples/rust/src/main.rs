@@ -1,4 +1,4 @@
-//! Adds a measurement to every report. Run as many copies as you like: `cargo run`, in this folder.
+//! Adds a measurement to every report. Run as many copies as you like: `cargo run --example measure`, in this folder.
 
 #[allow(clippy::large_enum_variant, dead_code)]
 mod api {
