@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt, future::join_all};
+use tokio::time::sleep;
 
 use crate::harness::*;
 
@@ -25,8 +26,11 @@ async fn neither_idling_nor_a_page_of_sessions_asks_about_every_session() {
     for topic in 0..300 {
         client.publish(&on(&format!("{topic:03}"), open_patient("p1"))).await;
     }
+    let idle_for = async |seconds| messages_during(&nats, "$JS.API.>", sleep(Duration::from_secs(seconds))).await;
+    // A new session is read once more, soon after it began.
+    eventually(async || idle_for(1).await < 30).await;
     // Longer than a replica waits between two looks for records that it has missed.
-    let idling = messages_during(&nats, "$JS.API.>", tokio::time::sleep(Duration::from_secs(6))).await;
+    let idling = idle_for(6).await;
     assert!(idling < 100, "{idling}");
 
     let page = async || {
