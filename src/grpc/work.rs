@@ -1,6 +1,6 @@
 //! The methods of `WorkService`.
 
-use std::{sync::Arc, time::Duration};
+use std::{future::ready, sync::Arc, time::Duration};
 
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
@@ -41,7 +41,9 @@ impl Call<'_> {
         let (mut offers, hub) = (work.serve_worker(terms).await?, work.hub.clone());
         let (offers, contexts) =
             (stream::poll_fn(move |context| offers.poll_recv(context)), self.edge.contexts.clone());
-        let messages = offers.then(move |offer| response(offer, hub.clone(), contexts.clone(), scopes.clone()));
+        let messages = offers
+            .then(move |offer| response(offer, hub.clone(), contexts.clone(), scopes.clone()))
+            .filter_map(|it| ready(it.transpose()));
         Ok(reply::of_many(access::until_expiry(messages, expires)))
     }
 
@@ -82,7 +84,13 @@ fn update(task: &Task, result: api::FinishTaskRequest, hub: &Shared) -> Result<p
     requests::read_as(&update, fingerprint.to_uuid(), fingerprint, task.topic.clone(), hub)
 }
 
-async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>, scopes: Scopes) -> Result<Framed, Error> {
+/// `None` for a task that was taken back before the stream came to it.
+async fn response(
+    offer: Offer,
+    hub: Arc<Hub>,
+    contexts: Arc<ContextEncoder>,
+    scopes: Scopes,
+) -> Result<Option<Framed>, Error> {
     let plain = |item| Encoded::of(&api::WorkResponse { item: Some(item) });
     let message = match offer {
         Offer::Task { id, kind, topic, context, traceparent } => {
@@ -99,13 +107,14 @@ async fn response(offer: Offer, hub: Arc<Hub>, contexts: Arc<ContextEncoder>, sc
                 attempt: id.attempt,
                 traceparent: traceparent.as_deref().unwrap_or_default().into(),
             };
-            let context =
-                contexts.encode(vec![Shown::new(context, &scopes, true)], &hub.settings().systems).await?.pop();
+            let Some(handed) = context.get().await else { return Ok(None) };
+            let shown = Shown::new(handed.context.clone(), &scopes, true);
+            let context = contexts.encode(vec![shown], &hub.settings().systems).await?.pop();
             Encoded::of(&task).with(field::TASK_CONTEXT, context.unwrap_or_default()).within(field::TASK)
         }
         Offer::Cancelled(id) => plain(Item::CancelledTaskId(id.to_string())),
         Offer::Status(link) => plain(Item::Status(views::status(&link, hub.covers_nothing()))),
         Offer::Failed(error) => return Err(error),
     };
-    Ok(message.framed(hub.shared.budget.request()))
+    Ok(Some(message.framed(hub.shared.budget.request())))
 }

@@ -1,6 +1,6 @@
 //! One delivery of a task, from taking it off its queue until it is completed or given back.
 
-use std::{future::pending, sync::Arc, time::Duration};
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
 use tokio::{
     sync::{OwnedSemaphorePermit, mpsc},
@@ -10,6 +10,7 @@ use tokio::{
 use super::{
     Claim, Offer, Task, TaskId, Work,
     census::Loss,
+    handover::Source,
     ledger::{LEASE, RENEWAL, TaskState},
     openings::name_of,
     signals::Signal,
@@ -116,35 +117,30 @@ impl Custody<'_> {
     async fn run(&mut self, seat: Seat) -> Result<Ending, Error> {
         let (work, task) = (self.work, self.claim.task());
         if let Some(context) = self.context_as_foreseen().await {
-            return Ok(self.lend(seat, context).await);
+            return self.lend(seat, Source::Open(context)).await;
         }
         let (state, revision) = work.state_of(&task.name).await?;
-        let cancel = async || {
-            let cancelled = work.set_stage(&task.name, Stage::Cancelled, 0, revision).await?;
-            Ok(cancelled.map_or(Ending::GiveBack(Duration::ZERO), |_| Ending::Complete))
-        };
         if let Some(state) = state {
             drop(seat);
             return Ok(self.await_end(state).await);
         } else if task.kind != MilestoneKind::Opened {
-            let Some(context) = self.claim.content().await? else {
-                work.count_loss(&task.group, Loss::Content);
-                return cancel().await;
-            };
-            return Ok(self.lend(seat, context).await);
+            return self.lend(seat, Source::Final(self.claim)).await;
         }
         let session = work.session_of(task);
         let position = session.read(Session::position);
         match work.locate(task, &session).await? {
             ContextStatus::Open(context) => {
                 drop(session);
-                Ok(self.lend(seat, context).await)
+                self.lend(seat, Source::Open(context)).await
             }
             // Its open may yet be stored. If that comes after all, the outbox finds no stage and makes the task anew.
             ContextStatus::Ended if task.foreseen_at.is_some_and(|it| position < it) => {
                 Ok(if self.id.attempt < FORESEEN_ATTEMPTS { Ending::GiveBack(RENEWAL) } else { Ending::Complete })
             }
-            ContextStatus::Ended => cancel().await,
+            ContextStatus::Ended => {
+                let cancelled = work.set_stage(&task.name, Stage::Cancelled, 0, revision).await?;
+                Ok(cancelled.map_or(Ending::GiveBack(Duration::ZERO), |_| Ending::Complete))
+            }
             ContextStatus::OutOfSight => {
                 drop(seat);
                 tokio::select! {
@@ -166,17 +162,25 @@ impl Custody<'_> {
     }
 
     /// Offers the task, and waits until the worker has no more to do with it.
-    async fn lend(&mut self, Seat { room, slot, timeout: allowed }: Seat, context: Arc<Context>) -> Ending {
+    async fn lend(&mut self, Seat { room, slot, timeout: allowed }: Seat, source: Source<'_>) -> Result<Ending, Error> {
         let (Task { group, kind, topic, traceparent, .. }, attempt) = (self.claim.task(), self.id.attempt);
         let metrics = self.work.metrics_of(group);
         metrics.repeated.inc_by((attempt > 1).into());
         let running = GaugeShare::new(&metrics.running, 1);
         let (id, topic, traceparent) = (self.id.clone(), topic.clone(), traceparent.clone());
+        let (context, handover) = self.work.hand_over(source);
         let worker = slot.send(Offer::Task { id, kind: *kind, topic, context, traceparent });
-        let mut late = std::pin::pin!(sleep(allowed));
-        let failed = Ending::GiveBack(pause_after(attempt));
+        let (mut handover, mut late) = (Box::pin(handover), pin!(sleep(allowed)));
+        let (failed, mut is_sent) = (Ending::GiveBack(pause_after(attempt)), false);
         let (outcome, is_its_own_doing) = loop {
             tokio::select! {
+                found = &mut handover, if !is_sent => {
+                    if !found? {
+                        return self.cancel_for_lost_content().await;
+                    }
+                    is_sent = true;
+                    late.set(sleep(allowed));
+                }
                 signal = self.next_signal() => match signal {
                     Some(Signal::Changed { state, .. }) if state.stage != Stage::Applying => {
                         break (Ok(state), state.attempt == attempt);
@@ -189,14 +193,25 @@ impl Custody<'_> {
                 () = worker.closed() => break (Err(failed), true),
             }
         };
-        if !is_its_own_doing {
+        if is_sent && !is_its_own_doing {
             let _ = worker.try_send(Offer::Cancelled(self.id.clone()));
         }
-        drop((room, running, worker));
-        match outcome {
+        drop((room, running, worker, handover));
+        Ok(match outcome {
             Ok(state) => self.await_end(state).await,
             Err(ending) => ending,
+        })
+    }
+
+    /// A task that has a stage lost nothing: its content went with its end, which its next delivery will see.
+    async fn cancel_for_lost_content(&self) -> Result<Ending, Error> {
+        let (work, task) = (self.work, self.claim.task());
+        let (state, revision) = work.state_of(&task.name).await?;
+        if state.is_some() || work.set_stage(&task.name, Stage::Cancelled, 0, revision).await?.is_none() {
+            return Ok(Ending::GiveBack(Duration::ZERO));
         }
+        work.count_loss(&task.group, Loss::Content);
+        Ok(Ending::Complete)
     }
 
     /// Keeps the task from the workers for as long as some process has its result.

@@ -2,8 +2,8 @@
 //!
 //! A session notes its milestones. The [`outbox`] turns them into tasks, on a queue for each group and
 //! event. A [`worker`] takes tasks while it has room, each task is in [`custody`] until it has ended,
-//! and [`finishing`] adds its result. [`sweeping`] does what time brings, the [`census`] counts, and [`joins`]
-//! follows the sessions of an upstream hub.
+//! the [`handover`] gives its context to the stream, and [`finishing`] adds its result. [`sweeping`] does what
+//! time brings, the [`census`] counts, and [`joins`] follows the sessions of an upstream hub.
 //!
 //! The rules are pure, in [`task`], [`groups`] and [`openings`]. What lasts is in a [`Store`], which is
 //! [`memory`] or NATS. A task may be made and delivered any number of times: its one state in the
@@ -13,6 +13,7 @@ mod census;
 mod custody;
 mod finishing;
 mod groups;
+mod handover;
 mod joins;
 mod ledger;
 mod memory;
@@ -72,6 +73,8 @@ pub struct Work {
     custodies: DashMap<Name, mpsc::UnboundedSender<Signal>>,
     /// How many workers of this process take from each queue.
     workers: Mutex<HashMap<Name, usize>>,
+    /// Held while a final content is out of the store and not yet in the memory budget.
+    fetching: Arc<tokio::sync::Mutex<()>>,
     census: Mutex<census::Census>,
     joins: Joins,
     stopping: CancellationToken,
@@ -98,6 +101,7 @@ impl Work {
             known: Mutex::default(),
             custodies: DashMap::new(),
             workers: Mutex::default(),
+            fetching: Arc::default(),
             census: Mutex::default(),
             joins: Joins::new(topics),
             stopping,

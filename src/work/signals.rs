@@ -32,14 +32,14 @@ impl Work {
                 Ok(Signal::Groups) => drop(self.read_groups().await),
                 Ok(Signal::Joins) => self.joins.changed.notify_one(),
                 Ok(Signal::Busy { process, groups }) => self.note_peer(process, groups),
-                Ok(about_a_task) => self.nudge(about_a_task),
+                Ok(about_a_task) => self.tell_own_custody(about_a_task),
                 Err(_) => {}
             }
         }
     }
 
     pub(super) async fn tell_custody(&self, task: &Name, signal: Signal) {
-        if self.custodies.contains_key(task) { self.nudge(signal) } else { self.tell_peers(&signal).await }
+        if self.custodies.contains_key(task) { self.tell_own_custody(signal) } else { self.tell_peers(&signal).await }
     }
 
     pub(super) async fn tell_peers(&self, signal: &Signal) {
@@ -48,7 +48,7 @@ impl Work {
         }
     }
 
-    fn nudge(&self, signal: Signal) {
+    fn tell_own_custody(&self, signal: Signal) {
         if let Signal::Changed { task, .. } | Signal::Released { task, .. } = &signal
             && let Some(custody) = self.custodies.get(task)
         {

@@ -7,12 +7,15 @@ use std::{
 
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{GroupEvents, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, shutting_down, signals::Signal};
+use super::{
+    GroupEvents, Name, Queue, TaskId, Work, custody::Seat, groups::Groups, handover::ContextOnRequest, shutting_down,
+    signals::Signal,
+};
 use crate::{
     delivery::Link,
     hub::{Watch, new_id},
     protocol::{Error, Reason},
-    session::{Context, MilestoneKind},
+    session::MilestoneKind,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -29,7 +32,7 @@ pub enum Offer {
         id: TaskId,
         kind: MilestoneKind,
         topic: Arc<str>,
-        context: Arc<Context>,
+        context: ContextOnRequest,
         traceparent: Option<Arc<str>>,
     },
     Cancelled(TaskId),

@@ -139,6 +139,31 @@ async fn unread_replies_are_shared_and_counted() {
 }
 
 #[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_backlog_of_large_tasks_stays_in_nats_until_it_is_read() {
+    let nats = Nats::start(1, "max_payload: 8MB").await;
+    let flags = ["--max-work-bytes=1GiB", "--nats-catch-up-window=1s"];
+    let writer = nats.replica(&flags).await;
+    drop(writer.service().worker(group("archive", CLOSES)).await);
+    for _ in 0..32 {
+        let version = writer.client().publish_for_version(&open_report("r1", "p1")).await;
+        writer.client().publish(&update(&version, [put(bulky("a", 3 * MIB))])).await;
+        writer.client().publish(&close_report("r1")).await;
+    }
+    eventually(async || nats.info().await.state.bytes < MIB as u64).await;
+
+    let hub = capped(&[&["--nats-url", &nats.url(), "--max-total-bytes=32MiB"], &flags[..]].concat());
+    hub.nodes[0].until_ready().await;
+    let before = peak(&hub);
+    let mut worker = hub.service().worker(api::WorkRequest { max_tasks: 32, ..group("archive", CLOSES) }).await;
+    hub.nodes[0].until_work_metric("tasks", "archive", r#"state="running""#, 32).await;
+    for _ in 0..32 {
+        assert!(worker.task().await.context.unwrap().content[0].json.len() > 3 * MIB);
+    }
+    assert!(peak(&hub) - before < 48 * MIB, "{}", peak(&hub) - before);
+}
+
+#[tokio::test]
 async fn a_page_of_sessions_fits_a_clients_usual_limit() {
     let hub = Hub::start(&[]);
     let events = Vec::from_iter((0..250).map(|it| format!("org.example.{it:0200}"))).join(",");

@@ -44,6 +44,28 @@ async fn a_close_larger_than_max_payload_survives_the_death_of_every_replica() {
 
 #[tokio::test]
 #[ignore = "needs nats-server, which scripts/test installs"]
+async fn a_task_whose_content_nats_has_lost_is_counted_and_holds_up_no_other() {
+    let nats = Nats::start(1, "").await;
+    let replica = nats.replica(&["--nats-catch-up-window=1s"]).await;
+    drop(replica.service().worker(group("archive", CLOSES)).await);
+    for (patient, bytes) in [("p1", 100_000), ("p2", 100)] {
+        let version = replica.client().publish_for_version(&open_report("r1", patient)).await;
+        replica.client().publish(&update(&version, [put(bulky("a", bytes))])).await;
+        replica.client().publish(&close_report("r1")).await;
+    }
+    replica.until_work_metric("tasks", "archive", r#"state="waiting""#, 2).await;
+    let jetstream = nats.jetstream().await;
+    let streams: Vec<_> = jetstream.streams().try_collect().await.unwrap();
+    let queue = streams.iter().find(|it| it.config.subjects[0].contains(".queue.")).unwrap();
+    assert!(jetstream.get_stream(&queue.config.name).await.unwrap().delete_message(1).await.unwrap());
+
+    let mut worker = replica.service().worker(group("archive", CLOSES)).await;
+    assert_eq!(gist(&worker.task().await), "Closed r1 p2 #1 [a]");
+    replica.until_work_metric("dropped_tasks_total", "archive", r#"reason="content""#, 1).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server, which scripts/test installs"]
 async fn a_task_whose_result_was_held_by_a_replica_that_dies_is_offered_again() {
     let nats = Nats::start(1, "").await;
     let (serving, mut holding) = (nats.replica(&[]).await, nats.replica(&[]).await);

@@ -152,7 +152,7 @@ impl Store for NatsStore {
     }
 
     fn push<'a>(&'a self, queue: &'a Queue, task: &'a Task, content: Option<&'a Arc<Context>>) -> Outcome<'a, ()> {
-        Box::pin(async move { self.queue(&queue.name).push(queue, task, content.map(AsRef::as_ref)).await })
+        Box::pin(async move { self.queue(&queue.name).push(queue, task, content).await })
     }
 
     fn take<'a>(&'a self, queues: &'a [Name]) -> Outcome<'a, Option<Box<dyn Claim>>> {

@@ -23,14 +23,15 @@ use crate::{
         store::{failed, part_size_of},
     },
     fhir::Systems,
+    large::off_thread,
     protocol::Error,
     session::Context,
     work::{LEASE, Name, Queue, Stats, Task},
 };
 
 pub const CONSUMER: &str = "workers";
-/// Content that is larger goes into parts.
-const MAX_INLINE: usize = 256 << 10;
+/// Content that is larger goes into parts, since a replica keeps a task's own message while a worker has the task.
+const MAX_INLINE: usize = 32 << 10;
 
 #[derive(Clone)]
 pub struct NatsQueue {
@@ -68,13 +69,17 @@ impl NatsQueue {
         self.api.call::<IgnoredAny>(format!("STREAM.DELETE.{}", self.stream), json!({})).await.map(drop)
     }
 
-    pub async fn push(&self, queue: &Queue, task: &Task, content: Option<&Context>) -> Result<(), Error> {
+    pub async fn push(&self, queue: &Queue, task: &Task, content: Option<&Arc<Context>>) -> Result<(), Error> {
         let (part_size, mut parts) = (part_size_of(self.api.client().await?), Vec::new());
         let write = async |subject: String, headers, bytes| {
             self.api.write(&subject, headers, bytes, || self.config(queue)).await
         };
-        let content = match content.map(write_content).transpose()? {
+        let json = match content.cloned() {
             Some(_) if self.find(&task.name).await?.is_some() => return Ok(()),
+            Some(context) => Some(off_thread(context.size(), move || write_content(&context)).await?),
+            None => None,
+        };
+        let content = match json {
             Some(json) if json.text().len() > MAX_INLINE.min(part_size / 2) => {
                 for part in json.text().as_bytes().chunks(part_size) {
                     let subject = self.subject(task.name.as_str(), "part");
@@ -113,7 +118,8 @@ impl NatsQueue {
                 }
             }
         }
-        Ok(read_content(&joined, &self.systems))
+        let systems = self.systems.clone();
+        Ok(off_thread(joined.len(), move || read_content(&joined, &systems)).await)
     }
 
     pub async fn remove(&self, task: &Name) -> Result<(), Error> {
