@@ -118,6 +118,8 @@ pub struct NewFinding {
     pub finding: Finding,
     /// For its business identifier.
     pub uuid: Arc<str>,
+    /// The caller gave no id.
+    pub has_generated_id: bool,
 }
 
 impl Request {

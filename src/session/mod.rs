@@ -29,6 +29,7 @@ mod replay;
 mod retries;
 mod revisions;
 mod rules;
+mod second_results;
 mod shown;
 pub mod stored;
 mod subscriber;

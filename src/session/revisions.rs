@@ -74,6 +74,10 @@ impl Revisions {
         self.versions.len() < MAX_VERSIONS
     }
 
+    pub fn has_any_gap(&self) -> bool {
+        self.gap_until > 0
+    }
+
     pub fn has_gap_since(&self, revision: Revision) -> bool {
         revision == 0 || revision < self.gap_until
     }

@@ -140,6 +140,11 @@ impl Work {
             }
             ContextStatus::Ended => return Ok(TaskOutcome::Dropped("the context has ended".into())),
         };
+        if context.has_a_finding_generated_for(request) {
+            return Ok(TaskOutcome::AlreadyFinished);
+        } else if self.hub.settings().is_upstream && !self.store.is_shared() {
+            session.read(|it| it.check_result_after_a_restart(&context, request))?;
+        }
         let mut outcome = self.hub.publish(&session.address, request.clone()).await;
         // The task's version is too old to merge from, or this bridge never saw it. It may still add what is absent.
         if outcome.as_ref().is_err_and(|it| it.reason == Reason::VersionConflict) && context.only_gains_from(request) {
@@ -257,7 +262,7 @@ impl Lease<'_> {
 fn dropped(refusal: &Error) -> TaskOutcome {
     TaskOutcome::Dropped(match (&refusal.resource, refusal.reason) {
         (Some(resource), _) => {
-            format!("{} has been changed, or may have been, since the task was made", resource.as_str())
+            format!("somebody has changed {}, or may have, and the result would undo that", resource.as_str())
         }
         (_, Reason::VersionConflict) => {
             "the sidecar cannot tell what has changed since the task was made, so the result might overwrite an edit"

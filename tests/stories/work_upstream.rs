@@ -48,6 +48,60 @@ async fn a_session_is_covered_until_every_name_has_left_or_run_out_of_time() {
     eventually(async || hub.service().list().await.iter().all(|it| it.subscribers.is_empty())).await;
 }
 
+/// The first task of a new bridge that has no NATS, and has fetched the context before its worker comes.
+async fn task_of_a_new_bridge(hub: &Hub) -> (Sidecar, Worker, api::WorkTask) {
+    let bridge = Sidecar::start(&["--upstream", hub.url(), "--upstream-topic", TOPIC]);
+    bridge.service().context("").await.unwrap();
+    let mut worker = bridge.service().worker(group("ai", OPENS)).await;
+    let task = worker.task().await;
+    (bridge, worker, task)
+}
+
+/// Returns the content, after a bridge has added `finding` and the user has edited it.
+async fn add_and_edit(hub: &Hub, finding: api::Finding) -> Vec<Value> {
+    hub.publish(&open_report("r1", "p1")).await;
+    let (bridge, _worker, task) = task_of_a_new_bridge(hub).await;
+    assert_eq!(bridge.service().finish(&task, vec![finding]).await.unwrap(), Done);
+    let added = hub.content().await;
+    hub.publish(&measure(&hub.version().await, added[0]["id"].as_str().unwrap())).await;
+    let edited = hub.content().await;
+    assert_ne!(edited, added);
+    edited
+}
+
+#[tokio::test]
+async fn a_restarted_bridge_undoes_no_edit_of_a_result() {
+    let foreign = Way::BridgeTo(Model::VersionsOnly);
+    // Nothing on a foreign hub names the opening, so there a generated id is a new one.
+    for (way, id, outcome, count) in [
+        (Way::Memory, "", AlreadyFinished, 1),
+        (Way::Memory, "n", Dropped, 1),
+        (foreign, "n", Dropped, 1),
+        (foreign, "", Done, 2),
+    ] {
+        let (hub, finding) = (way.start(&[]).await, api::Finding { id: id.into(), ..nodule() });
+        let edited = add_and_edit(&hub, finding.clone()).await;
+        let (bridge, _worker, task) = task_of_a_new_bridge(&hub).await;
+        assert_eq!(bridge.service().finish(&task, vec![finding]).await.unwrap(), outcome);
+        let content = hub.content().await;
+        assert_eq!((&content[0], content.len()), (&edited[0], count));
+    }
+}
+
+#[tokio::test]
+async fn a_restarted_bridge_holds_a_result_until_it_has_seen_the_content() {
+    let hub = Hub::start(&[]);
+    let edited = add_and_edit(&hub, nodule()).await;
+    // The hub replays this open, so the bridge knows the latest version and none of the content.
+    hub.publish(&open_report("r1", "p1")).await;
+    hub.publish(&open_patient("p1")).await;
+    let (bridge, _worker, task) = task_of_a_new_bridge(&hub).await;
+    assert_eq!(bridge.service().finish(&task, vec![nodule()]).await.unwrap(), Held);
+    hub.publish(&open_report("r1", "p1")).await;
+    bridge.until_no_task("ai").await;
+    assert_eq!(hub.content().await, edited);
+}
+
 #[tokio::test]
 async fn content_that_the_hub_has_not_shown_is_marked_as_incomplete() {
     let hub = Hub::start(&[]);

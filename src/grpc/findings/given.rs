@@ -20,7 +20,7 @@ pub fn read(findings: &[api::Finding], seed: Fingerprint) -> Result<Vec<NewFindi
         let id = if given.id.is_empty() { &*uuid } else { &given.id };
         let reference = Reference::new(ResourceType::OBSERVATION.name(), id)
             .ok_or_else(|| field.error("id", "is not a valid FHIR id"))?;
-        Ok(NewFinding { finding: finding(&field, id, given)?, reference, uuid })
+        Ok(NewFinding { finding: finding(&field, id, given)?, reference, uuid, has_generated_id: given.id.is_empty() })
     };
     findings.iter().enumerate().map(read).collect()
 }
