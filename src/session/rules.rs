@@ -21,7 +21,7 @@ pub struct Rules {
 }
 
 impl Rules {
-    #[cfg(any(fuzzing, test))]
+    #[cfg(test)]
     pub fn unlimited() -> Self {
         Self {
             profile: Profile::Standard,

@@ -80,7 +80,9 @@ async fn a_checkpoint_that_does_not_fit_leaves_no_parts_behind() {
     client.publish(&close_patient("p1")).await;
 
     eventually(async || matches!(nats.info().await.state, state if state.last_sequence > state.messages)).await;
-    assert!(nats.info().await.state.bytes < 220_000);
+    // Filler goes first, to make room for the parts, and they go only once that has not been enough.
+    let is_a_part = |subject: &str| subject.starts_with("fhircast.state.") && !subject.ends_with(".reserve");
+    eventually(async || !nats.messages().await.iter().any(|(subject, _)| is_a_part(subject))).await;
     client.publish(&close_report("r1")).await;
 }
 
