@@ -128,6 +128,13 @@ impl Request {
         self.event.size() + self.findings.as_ref().map_or(0, |it| it.bytes)
     }
 
+    /// What an update puts, its findings included.
+    pub fn put_references(&self) -> impl Iterator<Item = &Reference> {
+        let update = if let Action::Update(_, update) = self.event.action() { Some(update) } else { None };
+        let findings = self.findings.iter().flat_map(|it| &it.list).map(|it| &it.reference);
+        update.into_iter().flat_map(|it| it.puts()).map(|it| &it.reference).chain(findings)
+    }
+
     /// Reads what a FHIRcast application sent.
     pub fn read(json: &Outline, limits: &EventLimits, profile: Profile) -> Result<Self, Error> {
         limits.check(json)?;

@@ -72,8 +72,7 @@ impl Context {
     /// Whether an update only adds resources that are known to be absent.
     pub fn only_gains_from(&self, request: &Request) -> bool {
         let Action::Update(_, update) = request.event.action() else { return false };
-        let findings = request.findings.iter().flat_map(|it| &it.list).map(|it| &it.reference);
-        let is_any_there = update.puts().map(|it| &it.reference).chain(findings).any(|it| self.knows(it));
+        let is_any_there = request.put_references().any(|it| self.knows(it));
         self.unseen == Unseen::Nothing && update.deletes().next().is_none() && !is_any_there
     }
 

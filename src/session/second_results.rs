@@ -23,9 +23,7 @@ impl Session {
         } else if context.unseen != Unseen::Nothing && self.current.as_ref() != Some(&context.anchor) {
             return Err(Error::not_current(result.origin, "the upstream hub has not shown its content"));
         }
-        let findings = result.findings.iter().flat_map(|it| &it.list).map(|it| &it.reference);
-        let mut puts = update.puts().map(|it| &it.reference).chain(findings);
-        let replaced = puts.find(|it| context.content.get(it).is_some()).cloned();
+        let replaced = result.put_references().find(|it| context.content.get(it).is_some()).cloned();
         match replaced.or_else(|| context.deleted_by(update).pop()) {
             resource @ Some(_) if context.revisions.has_any_gap() => {
                 let message = "the result changes a resource whose history this bridge has not seen";
